@@ -1,0 +1,1 @@
+"""Ensembles of rain fields from reanalysis, satellite and gauges."""

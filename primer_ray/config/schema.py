@@ -1,0 +1,153 @@
+"""The keys of the config, with their defaults and limits."""
+
+import datetime as dt
+import itertools
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
+
+from primer_ray.config.section import Duration, Moment, Name, Section, first_instant, last_instant
+from primer_ray.config.source import Source
+
+MAX_MEMBERS = 2000
+MAX_CELLS = 4_000_000
+
+
+class Rectangle(Section):
+    """Cell edges in degrees. An east edge below the west edge crosses 180°."""
+
+    lat: tuple[float, float]
+    lon: tuple[float, float]
+    resolution: float | None = Field(None, gt=0)
+
+    @model_validator(mode="after")
+    def _check_edges(self) -> Self:
+        if not -90 <= self.lat[0] < self.lat[1] <= 90:
+            raise ValueError(f"lat is {list(self.lat)}; give [south, north] between -90 and 90")
+        if self.lon[0] == self.lon[1] or not all(-360 <= edge <= 360 for edge in self.lon):
+            raise ValueError(f"lon is {list(self.lon)}; give [west, east] between -360 and 360")
+        return self
+
+
+def _listed(given: Any) -> Any:
+    """One pair stands for a list of one pair."""
+    single = isinstance(given, list | tuple) and given and not isinstance(given[0], list | tuple)
+    return [given] if single else given
+
+
+Spans = Annotated[list[tuple[Moment, Moment]], BeforeValidator(_listed), Field(min_length=1)]
+
+
+class Periods(Section):
+    """A step belongs to the period that holds its start; both ends are included."""
+
+    train: Spans | None = None
+    validation: Spans | None = Field(None, alias="validate")
+    test: Spans | None = None
+
+    def spans(self) -> dict[str, list[tuple[dt.datetime, dt.datetime]]]:
+        """First and last instant, in UTC, of each span of the periods that were given."""
+        given = {"train": self.train, "validate": self.validation, "test": self.test}
+        return {
+            name: [(first_instant(first), last_instant(last)) for first, last in pairs]
+            for name, pairs in given.items()
+            if pairs
+        }
+
+    @model_validator(mode="after")
+    def _check_order(self) -> Self:
+        spans = sorted((*span, name) for name, pairs in self.spans().items() for span in pairs)
+        for first, last, name in spans:
+            if last < first:
+                raise ValueError(f"{name} ends ({last}) before it starts ({first}); swap the two")
+        for (_, end, earlier), (start, _, later) in itertools.pairwise(spans):
+            if start <= end:
+                raise ValueError(f"{earlier} and {later} overlap from {start}; give each time to one period")
+        return self
+
+
+class Architecture(Section):
+    preset: Literal["tiny", "small", "base", "paper"] = "small"
+
+
+class Stage(Section):
+    """What is left out is worked out from the data and the machine."""
+
+    steps: int | None = Field(None, ge=1, le=100_000_000)
+    batch: int | None = Field(None, ge=1, le=4096)
+    learning_rate: float | None = Field(None, gt=0)
+    weights: dict[Name, Annotated[float, Field(ge=0)]] | None = None
+
+
+class Training(Section):
+    workers: int | None = Field(None, ge=1)
+    stage1: Stage = Stage()
+    stage2: Stage = Stage()
+
+
+class Heaviest(Section):
+    """The paper's events: the steps with the wettest gauge, then those with the wettest mean."""
+
+    peak: int = Field(0, ge=0)
+    mean: int = Field(0, ge=0)
+
+
+class Between(Section):
+    first: Moment = Field(alias="from")
+    last: Moment = Field(alias="to")
+
+
+def _event_form(given: Any) -> str:
+    if isinstance(given, Between) or (isinstance(given, dict) and {"from", "to"} & set(given)):
+        return "(range)"
+    if isinstance(given, dict | Heaviest):
+        return "(heaviest)"
+    return "(times)" if isinstance(given, list) else "(all)"
+
+
+Events = Annotated[
+    Annotated[Literal["all"], Tag("(all)")]
+    | Annotated[Heaviest, Tag("(heaviest)")]
+    | Annotated[Between, Tag("(range)")]
+    | Annotated[list[Moment], Tag("(times)")],
+    Discriminator(_event_form),
+]
+
+
+class Ensemble(Section):
+    background: Name | None = None
+    gauges: Name | None = None
+    prior: Name | None = None
+    method: Literal["auto", "conditional", "sdedit"] = "auto"
+    members: int = Field(50, ge=1, le=MAX_MEMBERS)
+    tau: float | None = Field(None, gt=0, le=1)
+    sampler: Literal["fast", "paper"] = "fast"
+    events: Events = "all"
+
+
+class Config(Section):
+    output: str = Field(min_length=1)
+    sources: dict[Name, Source] = Field(min_length=1)
+    seed: int = Field(0, ge=0, lt=2**32)
+    domain: Rectangle | None = None
+    interval: Duration | None = None
+    periods: Periods = Periods()
+    holdout: float = Field(0.2, ge=0, lt=1)
+    model: Architecture = Architecture()
+    train: Training = Training()
+    ensembles: dict[Name, Ensemble] = {}
+    simulated: bool = False
+
+    @model_validator(mode="after")
+    def _check_references(self) -> Self:
+        used = {
+            f"ensembles.{name}.{key}": getattr(ensemble, key)
+            for name, ensemble in self.ensembles.items()
+            for key in ("background", "gauges", "prior")
+        }
+        for key in ("stage1", "stage2"):
+            used |= {f"train.{key}.weights.{name}": name for name in getattr(self.train, key).weights or {}}
+        for place, source in used.items():
+            if source is not None and source not in self.sources:
+                raise ValueError(f"{place}: no source is named {source!r}; use {', '.join(self.sources)}")
+        return self

@@ -1,0 +1,53 @@
+"""The rectangle of cells that ensembles are drawn on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+# In cells: a point this close below an edge lies on it, whatever floating point made of its decimals.
+_ON_EDGE = 1e-6
+
+
+@dataclass(frozen=True)
+class Domain:
+    """Square cells, in degrees. Longitudes ascend from `west`, so they pass 180 on a domain that crosses it."""
+
+    south: float
+    west: float
+    resolution: float
+    rows: int
+    columns: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows, self.columns
+
+    @property
+    def lat(self) -> np.ndarray:
+        """Cell centres, ascending."""
+        return np.round(self.south + (np.arange(self.rows) + 0.5) * self.resolution, 8)
+
+    @property
+    def lon(self) -> np.ndarray:
+        """Cell centres, ascending."""
+        return np.round(self.west + (np.arange(self.columns) + 0.5) * self.resolution, 8)
+
+    def unwrap(self, lon: ArrayLike) -> np.ndarray:
+        """Longitudes moved by whole turns to lie nearest the domain."""
+        given = np.asarray(lon, float)
+        return given - 360 * np.round((given - self.lon.mean()) / 360)
+
+    def position(self, lat: ArrayLike, lon: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """Distance from the south and the west edge, in cells."""
+        north = (np.asarray(lat, float) - self.south) / self.resolution
+        return north, (self.unwrap(lon) - self.west) / self.resolution
+
+    def cell(self, lat: ArrayLike, lon: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """Row and column of the cell that holds each point; on an edge, the cell to the north or east."""
+        north, east = self.position(lat, lon)
+        return np.floor(north + _ON_EDGE).astype(int), np.floor(east + _ON_EDGE).astype(int)
+
+    def holds(self, lat: ArrayLike, lon: ArrayLike) -> np.ndarray:
+        row, column = self.cell(lat, lon)
+        return (row >= 0) & (row < self.rows) & (column >= 0) & (column < self.columns)

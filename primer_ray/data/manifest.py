@@ -1,0 +1,81 @@
+"""The table of contents of a prepared store. It is written last, so a store that has one is whole."""
+
+import datetime as dt
+from typing import Literal
+
+from pydantic import BaseModel
+
+from primer_ray import storage
+from primer_ray.config import Config, Ensemble
+from primer_ray.data.domain import Domain
+
+FORMAT_VERSION = 1
+
+
+class Finding(BaseModel):
+    """One result of the checks: what was seen, and what was done about it."""
+
+    source: str
+    check: str
+    message: str
+    dropped: int = 0
+
+
+class Entry(BaseModel):
+    """One prepared source.
+
+    Attributes:
+        coarse: It keeps cells of its own, larger than the domain's.
+        digest: Changes with any prepared value, station or role, except those of test stations.
+        fitting_digest: The same for the training and validation periods alone: all that a model may see.
+    """
+
+    kind: Literal["grid", "forecast", "gauges"]
+    coarse: bool = False
+    digest: str
+    fitting_digest: str
+
+
+class Manifest(BaseModel):
+    """Step i starts at `start + i * interval`, in UTC. A period holds the steps that start within its spans.
+
+    Attributes:
+        inputs: Fingerprint of the files and the settings that the store was made from.
+    """
+
+    format_version: int = FORMAT_VERSION
+    inputs: str
+    domain: Domain
+    interval: str
+    start: dt.datetime
+    steps: int
+    periods: dict[str, list[tuple[dt.datetime, dt.datetime]]]
+    sources: dict[str, Entry]
+    findings: list[Finding] = []
+
+    def names(self, *kinds: str) -> list[str]:
+        return [name for name, entry in self.sources.items() if entry.kind in kinds]
+
+    def ensembles(self, config: Config) -> dict[str, Ensemble]:
+        """The config's ensembles; if it names none, the first grid corrected and fused, and each forecast."""
+        if config.ensembles:
+            return config.ensembles
+        grids, gauges = self.names("grid"), self.names("gauges")
+        chosen = {"fused": Ensemble(background=grids[0], gauges=gauges[0])} if grids and gauges else {}
+        if grids:
+            chosen["corrected"] = Ensemble(background=grids[0])
+        elif gauges:
+            chosen["fused"] = Ensemble(gauges=gauges[0])
+        return chosen | {name: Ensemble(background=name) for name in self.names("forecast")}
+
+
+def manifest_url(output: str) -> str:
+    return storage.join(output, "prepared", "manifest.json")
+
+
+def read_manifest(output: str) -> Manifest | None:
+    content = storage.read_json(manifest_url(output))
+    if content is None:
+        return None
+    storage.require_format(manifest_url(output), content.get("format_version"), FORMAT_VERSION)
+    return Manifest.model_validate(content)

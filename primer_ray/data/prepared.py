@@ -1,0 +1,120 @@
+"""Reading a prepared store.
+
+    prepared/manifest.json
+    prepared/NAME.zarr       `precipitation`, float32, mm per interval, NaN where missing:
+                             (time, lat, lon), (time, station) or (init_time, lead_time, lat, lon)
+    prepared/NAME.parquet    for gauges: station, lat, lon, role, row, column
+
+Grids and gauges share the manifest's time axis. `lat` and `lon` are ascending cell centres: the domain's, or a
+coarse source's own. A lead time is the end of its interval.
+"""
+
+import io
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+import zarr
+
+from primer_ray import storage
+from primer_ray.config.section import duration
+from primer_ray.data.manifest import read_manifest
+from primer_ray.errors import InputError
+
+FITTING_ROLES = ("train", "assimilate")
+
+
+def holding_cells(centres: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Index of the cell that holds each point, along one ascending axis; -1 outside."""
+    if len(centres) == 1:
+        return np.zeros(len(points), int)
+    inner = (centres[1:] + centres[:-1]) / 2
+    edges = np.r_[2 * centres[0] - inner[0], inner, 2 * centres[-1] - inner[-1]]
+    index = np.searchsorted(edges, points + 1e-7, side="right") - 1
+    return np.where(index < len(centres), index, -1)
+
+
+class Prepared:
+    """The prepared store under an output folder. Values are read only when asked for."""
+
+    def __init__(self, output: str) -> None:
+        manifest = read_manifest(output)
+        if manifest is None:
+            raise InputError(f"{output} holds no finished prepared store. Run `primer prepare` first.")
+        self.output = output
+        self.manifest = manifest
+        self.domain = manifest.domain
+        self.interval = np.timedelta64(duration(manifest.interval), "s")
+        self.times = np.datetime64(manifest.start, "s") + self.interval * np.arange(manifest.steps)
+        self._arrays: dict[tuple[str, str], Any] = {}
+        self._stations: dict[str, pd.DataFrame] = {}
+
+    def within(self, period: str, times: np.ndarray) -> np.ndarray:
+        """Which of these interval starts lie in `train`, `validate` or `test`."""
+        inside = np.zeros(np.shape(times), bool)
+        for first, last in self.manifest.periods.get(period, []):
+            inside |= (times >= np.datetime64(first)) & (times <= np.datetime64(last))
+        return inside
+
+    def steps(self, *periods: str) -> np.ndarray:
+        """Positions on the time axis of the steps in these periods."""
+        return np.flatnonzero(np.any([self.within(period, self.times) for period in periods], axis=0))
+
+    def steps_at(self, times: np.ndarray) -> np.ndarray:
+        """Position of the step that starts at each time; -1 if there is none."""
+        index, rest = np.divmod(np.asarray(times, "datetime64[s]") - self.times[0], self.interval)
+        return np.where(
+            (rest == np.timedelta64(0, "s")) & (index >= 0) & (index < len(self.times)), index, -1
+        )
+
+    def _url(self, name: str, suffix: str) -> str:
+        return storage.join(self.output, "prepared", name + suffix)
+
+    def _array(self, name: str, variable: str) -> Any:
+        if (name, variable) not in self._arrays:
+            array = zarr.open_array(self._url(name, ".zarr"), path=variable, mode="r")
+            self._arrays[name, variable] = array if variable == "precipitation" else array[:]
+        return self._arrays[name, variable]
+
+    def values(self, name: str, steps: np.ndarray) -> np.ndarray:
+        """A source as stored, (step, ...), in any order of steps. A step off the time axis is missing."""
+        array, steps = self._array(name, "precipitation"), np.asarray(steps)
+        values = np.full((len(steps), *array.shape[1:]), np.nan, np.float32)
+        known = (steps >= 0) & (steps < array.shape[0])
+        if known.any():
+            unique, inverse = np.unique(steps[known], return_inverse=True)
+            values[known] = array.oindex[unique][inverse]
+        return values
+
+    def holders(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """For each row and each column of the domain, the source's row or column that holds it; -1 if none."""
+        lat, lon = self._array(name, "lat"), self._array(name, "lon")
+        return holding_cells(lat, self.domain.lat), holding_cells(lon, self.domain.lon)
+
+    def on_domain(self, name: str, values: np.ndarray) -> np.ndarray:
+        """Fields (..., lat, lon) of a source, with each cell of the domain reading the cell that holds it."""
+        rows, columns = self.holders(name)
+        spread = values[..., rows[:, None], columns]
+        return np.where((rows[:, None] < 0) | (columns < 0), np.float32(np.nan), spread)
+
+    def background(self, name: str, steps: np.ndarray) -> np.ndarray:
+        """A grid on the domain's cells, (step, lat, lon)."""
+        return self.on_domain(name, self.values(name, steps))
+
+    def forecast(self, name: str) -> xr.DataArray:
+        """A forecast on its stored cells, (init_time, lead_time, lat, lon), not yet loaded."""
+        return xr.open_zarr(self._url(name, ".zarr"), chunks=None, decode_timedelta=True)["precipitation"]
+
+    def stations(self, name: str, roles: Collection[str]) -> pd.DataFrame:
+        """The stations with these roles, indexed by their position in the store."""
+        if name not in self._stations:
+            self._stations[name] = pd.read_parquet(
+                io.BytesIO(storage.read_bytes(self._url(name, ".parquet")))
+            )
+        return self._stations[name][self._stations[name]["role"].isin(roles)]
+
+    def gauges(self, name: str, steps: np.ndarray, roles: Collection[str]) -> np.ndarray:
+        """Readings (step, station), in the order of `stations(name, roles)`."""
+        return self.values(name, steps)[:, self.stations(name, roles).index]

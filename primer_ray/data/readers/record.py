@@ -1,0 +1,38 @@
+"""What every reader returns: rain in mm per interval of the file, at UTC times, read on demand."""
+
+from abc import ABC, abstractmethod
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+
+class Record(ABC):
+    """One source, opened.
+
+    Attributes:
+        starts, ends: UTC bounds of each step, datetime64[s], ascending. Valid times for a forecast.
+        lat, lon: The axes of a grid, ascending; or one value for each station, NaN where none is known.
+        notes: What was assumed, converted or dropped, in plain sentences.
+    """
+
+    kind: Literal["grid", "forecast", "gauges"]
+    variable: str
+    native_units: str
+    starts: np.ndarray
+    ends: np.ndarray
+    lat: np.ndarray
+    lon: np.ndarray
+    notes: list[str]
+
+    @abstractmethod
+    def read(self, first: int, stop: int) -> np.ndarray:
+        """Steps `first` to `stop`, as (step, lat, lon) or (step, station). Missing is NaN."""
+
+
+class GaugeRecord(Record):
+    """Attributes:
+    stations: `station` (text), `lat`, `lon` and `role` (blank if not stated), in the order of `read`.
+    """
+
+    stations: pd.DataFrame

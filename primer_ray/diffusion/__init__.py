@@ -1,0 +1,1 @@
+"""Mollified diffusion: schedule, objective, samplers and the ways of conditioning."""

@@ -1,0 +1,1 @@
+"""Events, member noise, sampling and the ensemble store."""

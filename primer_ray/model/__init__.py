@@ -1,0 +1,1 @@
+"""The networks, and the operations on points that they are built from."""

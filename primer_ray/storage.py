@@ -1,0 +1,103 @@
+"""Files by local path or fsspec URL, written whole or not at all."""
+
+import hashlib
+import json
+import os
+import uuid
+from pathlib import Path
+from typing import Any
+
+from fsspec.core import url_to_fs
+from fsspec.implementations.local import LocalFileSystem
+
+from primer_ray.errors import InputError
+
+
+def join(folder: str, *names: str) -> str:
+    return "/".join([folder.rstrip("/"), *names])
+
+
+def _locate(url: str) -> tuple[Any, str]:
+    """The file system and the path in it, with no listing cached: other machines write there too."""
+    system, path = url_to_fs(url)
+    system.invalidate_cache()
+    return system, path
+
+
+def local_path(url: str) -> Path | None:
+    """The path on this machine, or None for a remote URL."""
+    system, path = url_to_fs(url)
+    return Path(path) if isinstance(system, LocalFileSystem) else None
+
+
+def exists(url: str) -> bool:
+    system, path = _locate(url)
+    return bool(system.exists(path))
+
+
+def names_in(folder: str) -> list[str]:
+    """The sorted names in a folder; none if it does not exist."""
+    system, path = _locate(folder)
+    if not system.isdir(path):
+        return []
+    return sorted(entry.rstrip("/").rsplit("/", 1)[-1] for entry in system.ls(path, detail=False))
+
+
+def remove(url: str) -> None:
+    """Delete a file or a folder, if it is there. The name is never read as a glob."""
+    system, path = _locate(url)
+    if not system.exists(path):
+        return
+    if isinstance(system, LocalFileSystem):
+        system.rm(path, recursive=True)
+    else:
+        for file in system.find(path):
+            system.rm_file(file)
+
+
+def read_bytes(url: str) -> bytes:
+    system, path = _locate(url)
+    return bytes(system.cat_file(path))
+
+
+def write_bytes(url: str, content: bytes) -> None:
+    """Replace a file in one move, so that a reader sees the old content or the new, never a part."""
+    target = local_path(url)
+    if target is None:  # object stores publish an object only once it is whole
+        system, path = _locate(url)
+        system.pipe_file(path, content)
+        return
+    target.parent.mkdir(parents=True, exist_ok=True)
+    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
+    try:
+        draft.write_bytes(content)
+        os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read_json(url: str) -> Any:
+    """The content of a JSON file, or None if there is no such file."""
+    try:
+        return json.loads(read_bytes(url))
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except ValueError as error:
+        raise InputError(f"{url} is damaged ({error}). Delete it and run again.") from error
+
+
+def write_json(url: str, content: Any) -> None:
+    write_bytes(url, (json.dumps(content, indent=2, allow_nan=False) + "\n").encode())
+
+
+def fingerprint(*parts: Any) -> str:
+    """A short digest of plain data, which changes whenever any part does."""
+    return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()[:16]
+
+
+def require_format(url: str, found: object, supported: int) -> None:
+    """Refuse what a later release wrote, rather than misread it."""
+    if found != supported:
+        raise InputError(
+            f"{url} has format version {found}, and this release reads version {supported}. Upgrade PRIMER."
+        )

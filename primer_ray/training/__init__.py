@@ -1,0 +1,1 @@
+"""Samples, the training step, checkpoints and the fit to the validation period."""
