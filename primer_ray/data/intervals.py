@@ -1,0 +1,64 @@
+"""Sums from a file's own steps to the steps of the time axis."""
+
+import datetime as dt
+
+import numpy as np
+
+SECOND = np.timedelta64(1, "s")
+HOUR = np.timedelta64(3600, "s")
+DAY = np.timedelta64(86400, "s")
+
+
+def target_steps(
+    starts: np.ndarray, ends: np.ndarray, first_start: np.datetime64, interval: np.timedelta64
+) -> np.ndarray:
+    """The target step that each step overlaps most; of two equal overlaps, the earlier."""
+    middles = starts + (ends - starts - SECOND) // 2
+    return (middles - first_start) // interval
+
+
+def sum_into(
+    values: np.ndarray,
+    starts: np.ndarray,
+    ends: np.ndarray,
+    first_start: np.datetime64 | dt.datetime,
+    interval: np.timedelta64 | dt.timedelta,
+    n_steps: int,
+) -> np.ndarray:
+    """Sum ascending steps (step, ...) into `n_steps` intervals from `first_start`.
+
+    A step is never split: it goes whole to the interval that it overlaps most. An interval is NaN unless its
+    steps follow on without gap or overlap, add up to its length, and all have a value.
+    """
+    length = np.timedelta64(interval, "s")
+    starts, ends = np.asarray(starts, "datetime64[s]"), np.asarray(ends, "datetime64[s]")
+    targets = target_steps(starts, ends, np.datetime64(first_start, "s"), length)
+    totals = np.full((n_steps, *values.shape[1:]), np.nan, np.float32)
+    for target in np.unique(targets[(targets >= 0) & (targets < n_steps)]):
+        parts = np.flatnonzero(targets == target)
+        # A local day has 23 or 25 hours when the clocks change.
+        slack = HOUR if (ends[parts] - starts[parts]).min() >= DAY - HOUR else 0 * HOUR
+        unbroken = (starts[parts[1:]] == ends[parts[:-1]]).all()
+        if unbroken and abs(ends[parts[-1]] - starts[parts[0]] - length) <= slack:
+            totals[target] = values[parts].sum(axis=0, dtype=np.float64)
+    return totals
+
+
+def usual(lengths: np.ndarray) -> np.timedelta64:
+    """The commonest of some durations; of equally common ones, the shortest."""
+    distinct, counts = np.unique(lengths, return_counts=True)
+    return np.timedelta64(distinct[counts.argmax()], "s")
+
+
+def spell(length: np.timedelta64) -> str:
+    """A duration for a message, as the config would write it where it can."""
+    seconds = int(length / SECOND)
+    units = (("d", 86400), ("h", 3600), ("min", 60), ("s", 1))
+    return next(f"{seconds // size}{unit}" for unit, size in units if seconds % size == 0)
+
+
+def misfit(starts: np.ndarray, ends: np.ndarray, origin: np.datetime64) -> np.timedelta64:
+    """How far these steps usually lie from having an edge at `origin`, were they to go on for ever."""
+    step = usual(ends - starts)
+    offset = usual((starts - origin) % step)
+    return min(offset, step - offset)

@@ -1,0 +1,67 @@
+"""Empty Zarr stores in the prepared layout, which tasks then fill, whole chunks at a time."""
+
+import math
+from typing import Any
+
+import numpy as np
+import zarr
+
+from primer_ray import storage
+from primer_ray.config.section import duration
+from primer_ray.data.manifest import Manifest
+
+# 1 MB of float32: training reads steps at random, and pays for a whole chunk each time.
+CHUNK_VALUES = 250_000
+
+_UNITS = {"lat": "degrees_north", "lon": "degrees_east"}
+
+
+def series_url(output: str, name: str) -> str:
+    return storage.join(output, "prepared", f"{name}.zarr")
+
+
+def time_axis(layout: Manifest) -> tuple[np.ndarray, np.timedelta64]:
+    """The start of every step, and the length of one."""
+    interval = np.timedelta64(duration(layout.interval), "s")
+    return np.datetime64(layout.start, "s") + interval * np.arange(layout.steps), interval
+
+
+def _write_coordinate(group: zarr.Group, name: str, values: np.ndarray) -> None:
+    attributes: dict[str, Any] = {"units": _UNITS[name]} if name in _UNITS else {}
+    dtype: Any = values.dtype
+    if values.dtype.kind == "M":
+        attributes = {"units": "seconds since 1970-01-01", "calendar": "proleptic_gregorian"}
+        values, dtype = values.astype("datetime64[s]").astype(np.int64), np.int64
+    elif values.dtype.kind == "m":
+        attributes = {"units": "seconds", "dtype": "timedelta64[s]"}
+        values, dtype = values.astype("timedelta64[s]").astype(np.int64), np.int64
+    elif values.dtype.kind in "OUT":
+        dtype = str
+    array = group.create_array(
+        name, shape=values.shape, dtype=dtype, dimension_names=[name], attributes=attributes
+    )
+    array[:] = values
+
+
+def create_store(url: str, coords: dict[str, np.ndarray], chunks: tuple[int, ...]) -> zarr.Array:
+    """Replace the store at `url` by one that is all missing, and return its `precipitation`."""
+    storage.remove(url)
+    group = zarr.open_group(url, mode="a")
+    for name, values in coords.items():
+        _write_coordinate(group, name, np.asarray(values))
+    return group.create_array(
+        "precipitation",
+        shape=tuple(len(values) for values in coords.values()),
+        chunks=chunks,
+        dtype="float32",
+        fill_value=np.nan,
+        dimension_names=list(coords),
+        attributes={"units": "mm", "standard_name": "lwe_thickness_of_precipitation_amount"},
+    )
+
+
+def create_series(url: str, layout: Manifest, coords: dict[str, np.ndarray]) -> zarr.Array:
+    """A store of (time, *coords) on the layout's time axis, chunked in time alone."""
+    sites = [len(values) for values in coords.values()]
+    steps = min(layout.steps, max(1, CHUNK_VALUES // math.prod(sites)))
+    return create_store(url, {"time": time_axis(layout)[0], **coords}, (steps, *sites))
