@@ -1,0 +1,1 @@
+"""Whether members look like rain: their intensities, spectra, correlations and climate."""

@@ -1,0 +1,151 @@
+"""The answer in plain words, from the content of `scores.json` alone."""
+
+from collections.abc import Iterator
+from typing import Any
+
+Scores = dict[str, Any]
+
+# Pattern correlations that the paper reports for its IMERG prior.
+PAPER_CLIMATE = {"mean": 0.85, "deviation": 0.75}
+# Beyond these, spread over skill or bias would mislead a user.
+_HONEST = (0.85, 1.15)
+
+
+def number(value: float | None, digits: int = 3) -> str:
+    """Fixed decimals, with more for a value so small that they would hide it."""
+    if value is None:
+        return "-"
+    return f"{value:.{digits}f}" if digits < 3 or not 0 < abs(value) < 0.1 else f"{value:.{digits + 1}f}"
+
+
+def verdict(comparison: Scores, score: str = "crps") -> str:
+    """`better` or `worse` where the interval excludes zero, and otherwise `unclear`."""
+    interval = comparison[f"delta_{score}_interval"]
+    if interval is None or interval[0] <= 0 <= interval[1]:
+        return "unclear"
+    return "better" if interval[0] > 0 else "worse"
+
+
+def _margin(ours: Scores, comparison: Scores, other: str) -> str:
+    delta, interval = comparison["delta_crps"], comparison["delta_crps_interval"]
+    theirs = ours["crps"] + delta
+    if delta == 0:
+        return f"ties with {other}"
+    size = f"{abs(delta) / theirs:.1%}" if theirs > 0 else f"{number(abs(delta))} mm"
+    if interval is None:
+        sureness = "too few steps to say how sure that is"
+    else:
+        low, high = sorted(edge if delta > 0 else -edge for edge in interval)
+        sureness = f"95% interval of the gap {number(low)} to {number(high)} mm"
+        sureness += ", so this may be chance" if verdict(comparison) == "unclear" else ""
+    return f"{'beats' if delta > 0 else 'loses to'} {other} by {size} ({number(theirs)} mm; {sureness})"
+
+
+def _against_rivals(name: str, ours: Scores, baselines: Scores) -> str:
+    rivals = ours["rivals"]
+    ranked = sorted(rivals, key=lambda rival: rivals[rival]["delta_crps"])
+    sentences = [f"{name}: CRPS {number(ours['crps'])} mm."]
+    if ranked:
+        closest = _margin(ours, rivals[ranked[0]], f"its strongest rival, {ranked[0]},")
+        sentences.append(f"It {closest}.")
+    if others := [rival for rival in ranked[1:] if rivals[rival]["delta_crps"] < 0]:
+        sentences.append(f"It also loses to {', '.join(others)}.")
+    for rival in ranked[1:]:
+        if baselines[rival]["kind"] == "raw" and rivals[rival]["delta_crps"] > 0:
+            gain = rivals[rival]["delta_crps"] / baselines[rival]["crps"]
+            sentences.append(f"It is {gain:.0%} better than the raw {ours['background']}.")
+    for prior in ours["baseline_priors"]:
+        # With other evidence as well as another prior, the gap would not be the prior's doing.
+        if ours["method"] != "conditional" and not ours["gauges"]:
+            sentences.append(f"It {_margin(ours, ours['versus'][prior], f'the baseline prior, {prior},')}.")
+    return " ".join(sentences + list(_faults(ours)))
+
+
+def _faults(ours: Scores) -> Iterator[str]:
+    spread, bias = ours["spread_skill"], ours["bias"]
+    if ours["members"] > 1 and spread is not None and not _HONEST[0] <= spread <= _HONEST[1]:
+        yield f"Its spread is too {'narrow' if spread < 1 else 'wide'} ({spread:.2f} of its error)."
+    if bias is not None and not _HONEST[0] <= bias <= _HONEST[1]:
+        yield f"It is {abs(bias - 1):.0%} too {'dry' if bias < 1 else 'wet'}."
+    leads = ours.get("by_lead", {})
+    pairs = zip(*(leads.get(key, ()) for key in ("lead_hours", "crps", "raw_crps")), strict=False)
+    if behind := [f"{hours:g}" for hours, crps, raw in pairs if crps is not None and crps > raw]:
+        yield f"It loses to the raw forecast at lead times of {', '.join(behind)} h."
+
+
+def _leader(sample: Scores, ensembles: Scores) -> Iterator[str]:
+    best, *rest = sorted(sample["ensembles"], key=lambda name: ensembles[name]["crps"])
+    ours = ensembles[best]
+    where = f"{sample['n']:,} readings at {sample['stations']:,} test stations"
+    if rest:
+        lead = _margin(ours, ours["versus"][rest[0]], f"the next, {rest[0]},")
+        yield f"The best ensemble is {best}, with a CRPS of {number(ours['crps'])} mm over {where}. It {lead}."
+    else:
+        yield f"{best} has a CRPS of {number(ours['crps'])} mm over {where}."
+
+
+def _weak_spots(name: str, ours: Scores, sample: Scores) -> Iterator[str]:
+    if not ours["rivals"]:
+        return
+    rival, comparison = min(ours["rivals"].items(), key=lambda item: item[1]["delta_crps"])
+    seasons = comparison["seasons_worse"] if len(ours["crps_by_season"]) > 1 else []
+    when = f", and in {', '.join(seasons)}" if seasons else ""
+    count = comparison["stations_worse"] or "none"
+    yield f"{name} is worse than {rival} at {count} of the {sample['stations']:,} stations{when}."
+
+
+def _caveats(sample: Scores) -> Iterator[str]:
+    names = ", ".join(sample["ensembles"])
+    if not sample["readings"]:
+        yield f"{names} could not be scored: the test stations have no reading at its times."
+    if sample["missing"]:
+        gaps = ", ".join(f"{name} at {count:,}" for name, count in sample["missing"].items())
+        yield (
+            f"{sample['readings'] - sample['n']:,} of the {sample['readings']:,} readings for {names} are left "
+            f"out for every method, because some have no value there: {gaps}."
+        )
+    if sample["chosen_by_rain"]:
+        yield f"The events of {names} were chosen by observed rain, which favours wet forecasts."
+
+
+def _climate(name: str, prior: Scores) -> str:
+    mean, deviation = (number(prior["correlations"][key], 2) for key in PAPER_CLIMATE)
+    return (
+        f"{name}: the prior's climate correlates with that of {prior['source']} at {mean} for the mean and "
+        f"{deviation} for the deviation (the paper, on IMERG: {' and '.join(map(str, PAPER_CLIMATE.values()))})."
+    )
+
+
+def summary_lines(scores: Scores) -> list[str]:
+    """Which ensemble is best, by how much, how sure that is, and where it is worse."""
+    lines = ["The data are simulated: these scores say nothing of real rain."] if scores["simulated"] else []
+    ensembles = scores["ensembles"]
+    for sample in scores["samples"].values():
+        if sample["n"]:
+            lines += _leader(sample, ensembles)
+            for rank, name in enumerate(
+                sorted(sample["ensembles"], key=lambda name: ensembles[name]["crps"])
+            ):
+                lines.append(_against_rivals(name, ensembles[name], scores["baselines"]))
+                lines += _weak_spots(name, ensembles[name], sample) if rank == 0 else ()
+        lines += _caveats(sample)
+    return lines + [_climate(name, prior) for name, prior in scores["priors"].items()] + scores["notes"]
+
+
+def ranked(scores: Scores, sample: str) -> list[tuple[str, Scores]]:
+    """The ensembles and rivals that share a sample, best first."""
+    entries = [*scores["ensembles"].items(), *scores["baselines"].items()]
+    return sorted(
+        (entry for entry in entries if entry[1]["sample"] == sample), key=lambda entry: entry[1]["crps"]
+    )
+
+
+def score_rows(scores: Scores) -> list[list[str]]:
+    """A small table, header first: each sample's ensembles and rivals, best first."""
+    rows = [["method", "kind", "n", "CRPS", "MAE", "bias", "spread/skill"]]
+    for sample in scores["samples"]:
+        for name, one in ranked(scores, sample):
+            spread = one["spread_skill"] if one["members"] > 1 else None
+            values = number(one["crps"]), number(one["mae"]), number(one["bias"], 2), number(spread, 2)
+            rows.append([name, "rival" if "kind" in one else "ensemble", f"{one['n']:,}", *values])
+    return rows

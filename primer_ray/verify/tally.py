@@ -1,0 +1,110 @@
+"""Sums from which every score follows. They add up over blocks of cases, so members are never kept."""
+
+import numpy as np
+
+from primer_ray.verify import scores
+from primer_ray.verify.cases import Cases
+from primer_ray.verify.diagnostics.intensity import Intensities
+from primer_ray.verify.diagnostics.persistence import CORRELATED_MEMBERS, Persistence
+from primer_ray.verify.sites import Sites
+
+# Classes of spread in mm, a factor of two apart.
+_SPREAD_EDGES = 2.0 ** np.arange(-6, 11)
+_BY_CASE = ("n", "crps", "mae", "squared_error", "expected_error", "areal_crps", "variogram", "pairs")
+
+
+class Tally:
+    """One contender's sums over one sample.
+
+    Attributes:
+        by_case: For each case, sums over its `n` stations, or for `variogram` over its `pairs`.
+        by_site: `n`, `crps` and `mae`, summed over cases.
+        pattern: For each case, the correlation across stations of the ensemble mean with the readings.
+        reliability: (threshold, cases or hits, members at or above the threshold).
+        by_spread: (count, expected squared error or squared error; class of spread).
+        moments, pair_moments: Of the mean with the reading; of members at the two stations of each pair.
+    """
+
+    def __init__(self, cases: Cases, sites: Sites, members: int, thresholds: np.ndarray) -> None:
+        self.members, self._thresholds, self._pairs = members, thresholds, sites.pairs
+        self.by_case = {name: np.zeros(len(cases)) for name in _BY_CASE}
+        self.by_site = {name: np.zeros(len(sites)) for name in ("n", "crps", "mae")}
+        self.pattern = np.full(len(cases), np.nan)
+        self.member_error = np.zeros(members)
+        self.ranks = np.zeros(members + 1)
+        self.brier = np.zeros(len(thresholds))
+        self.reliability = np.zeros((len(thresholds), 2, members + 1))
+        self.by_spread = np.zeros((3, len(_SPREAD_EDGES) + 1))
+        self.moments = np.zeros(6)
+        self.pair_moments = np.zeros((6, len(sites.pairs[0])))
+        self.intensities, self.envelope = Intensities(), Intensities()
+        self.persistence = Persistence(cases.follows())
+
+    @property
+    def n(self) -> int:
+        return int(self.by_case["n"].sum())
+
+    def mean(self, score: str, chosen: np.ndarray | slice = slice(None)) -> float:
+        """One of `by_case`, averaged over all cases or the chosen ones."""
+        return float(scores.ratio(self.by_case[score][chosen].sum(), self.counts(score)[chosen].sum()))
+
+    def counts(self, score: str) -> np.ndarray:
+        """How many values each case adds to one of `by_case`."""
+        if score == "areal_crps":
+            return np.minimum(self.by_case["n"], 1)
+        return self.by_case["pairs" if score == "variogram" else "n"]
+
+    def at_sites(self, score: str) -> np.ndarray:
+        return scores.ratio(self.by_site[score], self.by_site["n"])
+
+    def add(self, block: slice, members: np.ndarray, observed: np.ndarray) -> None:
+        """Add (case, site, member) for the next block of cases, wherever `observed` is not NaN."""
+        known = np.isfinite(observed)
+        members = np.where(known[..., None], members, np.nan)
+        mean = members.mean(-1, dtype=float)
+        values = {
+            "n": known,
+            "crps": scores.fair_crps(members, observed),
+            "mae": np.abs(mean - observed),
+            "squared_error": (mean - observed) ** 2,
+            "expected_error": scores.expected_error(members),
+        }
+        for name, value in values.items():
+            self.by_case[name][block] = np.nansum(value, axis=1)
+        for name, total in self.by_site.items():
+            total += np.nansum(values[name], axis=0)
+        by_case = scores.moments(mean, observed, axis=1)
+        self.moments += by_case.sum(1)
+        self.pattern[block] = np.where(by_case[0] > 2, scores.correlation(by_case), np.nan)
+        self._add_spread(values["expected_error"][known], values["squared_error"][known])
+        self._add_distribution(members[known], observed[known])
+        self._add_fields(block, members, observed)
+        self.persistence.add(block, members, observed)
+
+    def _add_spread(self, expected: np.ndarray, found: np.ndarray) -> None:
+        classes = np.digitize(np.sqrt(expected), _SPREAD_EDGES)
+        self.by_spread += [
+            np.bincount(classes, weights, len(_SPREAD_EDGES) + 1) for weights in (None, expected, found)
+        ]
+
+    def _add_distribution(self, members: np.ndarray, observed: np.ndarray) -> None:
+        if not len(observed):
+            return
+        self.member_error += np.abs(members - observed[:, None]).sum(0, dtype=float)
+        self.ranks += scores.rank_counts(members, observed)
+        self.brier += scores.brier(members, observed, self._thresholds).sum(0)
+        for table, threshold in zip(self.reliability, self._thresholds.astype(np.float32), strict=True):
+            votes = (members >= threshold).sum(-1)
+            table += [np.bincount(votes, hits, self.members + 1) for hits in (None, observed >= threshold)]
+        self.intensities.add(members)
+        self.envelope.add(members.max(-1))
+
+    def _add_fields(self, block: slice, members: np.ndarray, observed: np.ndarray) -> None:
+        stations = np.maximum(np.isfinite(observed).sum(1), 1)
+        areal = np.nansum(members, axis=1) / stations[:, None]
+        self.by_case["areal_crps"][block] = scores.fair_crps(areal, np.nansum(observed, axis=1) / stations)
+        terms = scores.variogram_terms(members, observed, self._pairs)
+        self.by_case["variogram"][block] = np.nansum(terms, axis=1)
+        self.by_case["pairs"][block] = np.isfinite(terms).sum(1)
+        first, second = (members[:, side, :CORRELATED_MEMBERS] for side in self._pairs)
+        self.pair_moments += scores.moments(first, second, axis=(0, 2))
