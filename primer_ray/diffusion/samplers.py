@@ -1,0 +1,75 @@
+"""From a noisy state back to a clean one."""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol, TypeAlias
+
+import numpy as np
+from torch import Tensor
+
+from primer_ray.diffusion.schedule import ALPHA, SIGMA
+
+# E[x | x_t] for a state (member, row, column) and its step.
+Denoiser: TypeAlias = Callable[[Tensor, int], Tensor]
+# The next draw of mollified noise, (member, row, column).
+Noise: TypeAlias = Callable[[], Tensor]
+
+
+class Sampler(Protocol):
+    def __call__(self, denoiser: Denoiser, state: Tensor, step: int, noise: Noise) -> Tensor:
+        """Draw from p(x | x_t)."""
+
+
+@dataclass(frozen=True)
+class Ancestral:
+    """The paper's sampler: every step of the schedule, each a draw from q(x_{t−1} | x_t, E[x | x_t]).
+
+    Attributes:
+        passes: How often each of the last 500 steps is taken, with a step back in between, so that the field
+            can adapt to inpainted points. With 5, a start at τ = 0.6 takes the paper's 2,600 calls.
+    """
+
+    passes: int = 1
+
+    def __call__(self, denoiser: Denoiser, state: Tensor, step: int, noise: Noise) -> Tensor:
+        for t in range(step, 0, -1):
+            kept = ALPHA[t] / ALPHA[t - 1]
+            beta, share = 1 - kept**2, (SIGMA[t - 1] / SIGMA[t]) ** 2
+            for again in range(self.passes if t <= 500 else 1):
+                if again:
+                    state = kept * state + math.sqrt(beta) * noise()
+                mean = kept * share * state + ALPHA[t - 1] * beta / SIGMA[t] ** 2 * denoiser(state, t)
+                state = mean + math.sqrt(beta * share) * noise()
+        return state
+
+
+@dataclass(frozen=True)
+class Multistep:
+    """The same reverse process in few calls: a second-order exponential integrator (DPM-Solver++ 2M, SDE).
+
+    With λ = log(α/σ), h = λ_s − λ_t and D the estimate extrapolated from the last two calls,
+
+        x_s = (σ_s/σ_t) e^{−ηh} x_t + α_s (1 − e^{−(1+η)h}) D + σ_s √(1 − e^{−2ηh}) ξ.
+
+    Attributes:
+        churn: η. 1 is the reverse SDE; more renews the noise faster, as resampling does.
+    """
+
+    calls: int = 16
+    churn: float = 1
+
+    def __call__(self, denoiser: Denoiser, state: Tensor, step: int, noise: Noise) -> Tensor:
+        # Steps crowd towards the clean end, where the fine scales are decided.
+        steps = np.unique(np.ceil(step * np.linspace(0, 1, self.calls + 1)[1:] ** 2).astype(int))[::-1].tolist()
+        earlier: tuple[Tensor, float] | None = None
+        for t, s in itertools.pairwise(steps):
+            h = math.log(ALPHA[s] * SIGMA[t] / (SIGMA[s] * ALPHA[t]))
+            estimate = denoiser(state, t)
+            target = estimate if earlier is None else estimate + h / (2 * earlier[1]) * (estimate - earlier[0])
+            fading = math.exp(-self.churn * h)
+            state = SIGMA[s] / SIGMA[t] * fading * state + ALPHA[s] * (1 - fading * math.exp(-h)) * target
+            state = state + SIGMA[s] * math.sqrt(1 - fading**2) * noise()
+            earlier = estimate, h
+        return denoiser(state, steps[-1])
