@@ -1,0 +1,46 @@
+"""Read, check and align all sources into the prepared store."""
+
+import logging
+
+from primer_ray import storage
+from primer_ray.config import Config
+from primer_ray.data.forecasts import prepare_forecast
+from primer_ray.data.gauges import prepare_gauges
+from primer_ray.data.grids import prepare_grid
+from primer_ray.data.inputs import inputs_fingerprint
+from primer_ray.data.layout import plan
+from primer_ray.data.manifest import Entry, Finding, Manifest, manifest_url
+from primer_ray.data.readers import open_source
+from primer_ray.data.readers.grids.record import GridRecord
+from primer_ray.data.readers.record import GaugeRecord, Record
+from primer_ray.mapper import Mapper
+
+log = logging.getLogger(__name__)
+
+
+def _prepare_source(
+    name: str, record: Record, layout: Manifest, config: Config, mapper: Mapper
+) -> tuple[Entry, list[Finding]]:
+    if isinstance(record, GaugeRecord):
+        return prepare_gauges(name, record, layout, config, mapper)
+    assert isinstance(record, GridRecord)
+    write = prepare_forecast if record.kind == "forecast" else prepare_grid
+    return write(name, record, layout, config.output, mapper)
+
+
+def prepare(config: Config, mapper: Mapper = map) -> Manifest:
+    """Write `<output>/prepared`. The manifest goes last, so a store that has one is whole."""
+    inputs = inputs_fingerprint(config)  # before reading: a file that changes meanwhile is then read again
+    records = {name: open_source(source) for name, source in config.sources.items()}
+    layout = plan(config, records)
+
+    storage.remove(manifest_url(config.output))
+    entries, findings = {}, list(layout.findings)
+    for name, record in records.items():
+        log.info("Preparing %s (%s, %s)", name, record.kind, record.variable)
+        entries[name], found = _prepare_source(name, record, layout, config, mapper)
+        findings += [Finding(source=name, check="reading", message=note) for note in record.notes] + found
+
+    manifest = layout.model_copy(update={"inputs": inputs, "sources": entries, "findings": findings})
+    storage.write_json(manifest_url(config.output), manifest.model_dump(mode="json"))
+    return manifest

@@ -1,0 +1,69 @@
+"""NetCDF, HDF5 and Zarr, opened as xarray datasets with their times left as numbers."""
+
+import contextlib
+import mmap
+import warnings
+from collections.abc import Iterator
+from typing import IO, Any
+
+import h5py
+import xarray as xr
+
+from primer_ray.data.readers.grids.containers import File, blaming, open_bytes
+from primer_ray.errors import InputError
+
+# Nothing is loaded on opening, so a file that claims an absurd size is refused before it costs anything.
+_LAZY: dict[str, Any] = {
+    "decode_times": False,
+    "decode_timedelta": False,
+    "decode_coords": False,
+    "create_default_indexes": False,
+    "cache": False,
+}
+
+
+def _refuse_outside_data(file: File, handle: IO[bytes]) -> None:
+    """HDF5 can draw data from any path that it names, which would let an upload read the server's files."""
+
+    def outside(name: str, link: object) -> str | None:
+        if isinstance(link, h5py.HardLink):
+            item = root[name]
+            return name if isinstance(item, h5py.Dataset) and (item.external or item.is_virtual) else None
+        return None if isinstance(link, h5py.SoftLink) else name
+
+    with h5py.File(handle, "r") as root:
+        if name := root.visititems_links(outside):
+            raise InputError(
+                f"{file.name}: {name!r} points to another file. Save one that holds its own data."
+            )
+
+
+def _has_grid_group(handle: IO[bytes]) -> bool:
+    with h5py.File(handle, "r") as root:
+        return isinstance(root.get("Grid"), h5py.Group)
+
+
+def _open(file: File, opened: contextlib.ExitStack) -> xr.Dataset:
+    if file.format == "zarr":
+        return xr.open_dataset(file.url, engine="zarr", **_LAZY)
+    handle = opened.enter_context(open_bytes(file))
+    if file.format == "classic":  # the C library reads a cut-off file as zeros; SciPy refuses it
+        return opened.enter_context(xr.open_dataset(handle, engine="scipy", mmap=True, **_LAZY))
+    if file.format == "cdf5":  # from memory, the C library does refuse to read past the end
+        content = memoryview(mmap.mmap(handle.fileno(), 0, access=mmap.ACCESS_READ))
+        return opened.enter_context(xr.open_dataset(content, engine="netcdf4", **_LAZY))
+    _refuse_outside_data(file, handle)
+    options = {"engine": "h5netcdf", "phony_dims": "access", **_LAZY}
+    root = opened.enter_context(xr.open_dataset(handle, **options))
+    if not _has_grid_group(handle):
+        return root
+    # NASA's layout: the header at the root, and the data in a group.
+    return opened.enter_context(xr.open_dataset(handle, group="Grid", **options)).assign_attrs(root.attrs)
+
+
+@contextlib.contextmanager
+def open_dataset(file: File) -> Iterator[xr.Dataset]:
+    """Values are unpacked and fill values masked. Any failure while it is open is reported as the file's."""
+    with blaming(file.name), warnings.catch_warnings(), contextlib.ExitStack() as opened:
+        warnings.simplefilter("ignore")  # about several fill values, unconsolidated stores and the like
+        yield _open(file, opened)
