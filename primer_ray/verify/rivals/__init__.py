@@ -14,8 +14,8 @@ from primer_ray.verify.gauges import prepared_gauges
 from primer_ray.verify.rivals.climatology import Climatology
 from primer_ray.verify.rivals.dressing import Dressing
 from primer_ray.verify.rivals.evidence import Background, Evidence, Predictors
-from primer_ray.verify.rivals.forest import Forest, features
-from primer_ray.verify.rivals.history import History, histories
+from primer_ray.verify.rivals.forest import Forest
+from primer_ray.verify.rivals.history import histories
 from primer_ray.verify.rivals.kriging import Kriging
 from primer_ray.verify.rivals.quantile_mapping import QuantileMapping
 from primer_ray.verify.sites import Sites
@@ -56,7 +56,7 @@ class Rivals:
         given = self._evidence.predictors(cases, sites)
         guess = self._guess(given)
         if kind == "forest":
-            members = self._forest.members(self._features(given, guess), uniforms.reshape(-1, MEMBERS))
+            members = self._forest.members(given, guess, uniforms.reshape(-1, MEMBERS))
         else:
             members = self._dressing.members(guess, uniforms.reshape(-1, MEMBERS))
         return members.reshape(uniforms.shape).astype(np.float32)
@@ -69,12 +69,9 @@ class Rivals:
         """The single value that is dressed: kriged, or without gauges the lightly smoothed background."""
         return self._kriging.estimate(given) if self.assimilated else given.smooth[:, 0]
 
-    def _features(self, given: Predictors, guess: np.ndarray) -> np.ndarray:
-        return features(given, guess if self.assimilated else None)
-
     @cached_property
-    def _guesses(self) -> dict[History, np.ndarray]:
-        return {history: self._guess(history.predictors) for history in (self._past, self._tuning)}
+    def _guesses(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._guess(self._past.predictors), self._guess(self._tuning.predictors)
 
     @cached_property
     def _climatology(self) -> Climatology:
@@ -91,10 +88,10 @@ class Rivals:
 
     @cached_property
     def _dressing(self) -> Dressing:
-        past, tuned = self._guesses.values()
+        past, tuned = self._guesses
         return Dressing.fit(past, self._past.observed, self._tuning, tuned)
 
     @cached_property
     def _forest(self) -> Forest:
-        past, tuned = (self._features(history.predictors, guess) for history, guess in self._guesses.items())
-        return Forest.fit(past, self._past.observed, self._tuning, tuned, self._seed)
+        past, tuned = self._guesses
+        return Forest.fit(self._past, past, self._tuning, tuned, self._seed)

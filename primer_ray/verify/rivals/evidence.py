@@ -79,7 +79,7 @@ class Predictors:
     Attributes:
         raw: The background in the station's cell, mm.
         smooth: The background at each of `SCALES`, mm.
-        setting: Latitude, longitude, season, time of day and lead time.
+        setting: Place, season, time of day and lead time.
         readings: Of the nearest assimilated gauges that reported, nearest first, mm; NaN if too few did.
         drift: The smoothed background at those gauges, mm.
         offsets: From the station to those gauges, (row, neighbour, 3), km.
@@ -100,9 +100,13 @@ class Predictors:
 
 
 def _setting(cases: Cases, sites: Sites) -> np.ndarray:
-    year, day = 2 * np.pi * cases.day_of_year / 365.25, 2 * np.pi * (cases.day_of_year % 1)
+    # The month, since the day of the year would let a tree learn single storms by their date.
+    year = 2 * np.pi * (cases.start.astype("datetime64[M]").astype(int) % 12) / 12
+    day = 2 * np.pi * (cases.day_of_year % 1)
     when = np.c_[np.cos(year), np.sin(year), np.cos(day), np.sin(day), cases.lead_hours]
-    return np.c_[np.tile(np.c_[sites.lat, sites.lon], (len(cases), 1)), np.repeat(when, len(sites), axis=0)]
+    # Trees cut along one column at a time, and coasts and ranges run diagonally too.
+    where = np.c_[sites.lat, sites.lon, sites.lat + sites.lon, sites.lat - sites.lon]
+    return np.c_[np.tile(where, (len(cases), 1)), np.repeat(when, len(sites), axis=0)]
 
 
 @dataclass(frozen=True)

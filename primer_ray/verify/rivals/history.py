@@ -17,10 +17,12 @@ from primer_ray.verify.sites import Sites
 # These caps keep the cost of fitting the same for twenty years and 10,000 gauges as for a few years.
 FITTING_ROWS = 250_000
 TUNING_ROWS = 25_000
-MAX_STATIONS = 500
+FITTING_STATIONS = 500
+# Few stations and so more steps: a choice made on few storms is a matter of luck.
+TUNING_STATIONS = 60
 MAX_CELL_STEPS = 50_000_000
 MIN_READINGS = 20
-TUNING_MEMBERS = 16
+TUNING_MEMBERS = 32
 
 Candidate = TypeVar("Candidate")
 
@@ -63,8 +65,8 @@ class History:
         return min(candidates, key=lambda candidate: np.nansum(fair_crps(members(candidate), observed)))
 
 
-def _sample(evidence: Evidence, gauges: Gauges, cases: Cases, rows: int) -> History:
-    stations = evenly(len(gauges.sites), MAX_STATIONS)
+def _sample(evidence: Evidence, gauges: Gauges, cases: Cases, rows: int, most_stations: int) -> History:
+    stations = evenly(len(gauges.sites), most_stations)
     cells = evidence.prepared.domain.rows * evidence.prepared.domain.columns
     cases = cases[evenly(len(cases), min(rows // len(stations), max(MAX_CELL_STEPS // cells, 50)))]
     parts = [gauges.read(cases.start[block])[:, stations] for block in blocks(len(cases), len(gauges.sites))]
@@ -92,7 +94,10 @@ def histories(evidence: Evidence) -> tuple[History, History] | None:
     splits = [(train, validate)]
     splits += [(one[: len(one) * 3 // 4], one[len(one) * 3 // 4 :]) for one in (train, validate)]
     for early, late in splits:
-        pair = _sample(evidence, gauges, early, FITTING_ROWS), _sample(evidence, gauges, late, TUNING_ROWS)
+        pair = (
+            _sample(evidence, gauges, early, FITTING_ROWS, FITTING_STATIONS),
+            _sample(evidence, gauges, late, TUNING_ROWS, TUNING_STATIONS),
+        )
         if all(len(history.observed) >= MIN_READINGS for history in pair):
             return pair
     return None
