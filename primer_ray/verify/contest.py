@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from primer_ray.verify.cases import Cases, blocks
-from primer_ray.verify.diagnostics.intensity import WET, Intensities
+from primer_ray.verify.diagnostics.intensity import ROUND_AMOUNTS, WET, Intensities
 from primer_ray.verify.gauges import Gauges
 from primer_ray.verify.rivals import MEMBERS
+from primer_ray.verify.scores import ratio
 from primer_ray.verify.study import Entrant, Rival
 from primer_ray.verify.tally import Tally
 
@@ -23,7 +24,6 @@ class Contest:
     """Attributes:
     tallies: Of the entrants, their rivals, and any baseline of theirs that holds these cases among others.
     observed: The readings themselves, tallied as an ensemble of one.
-    wetness: For each case, the mean of its readings.
     readings: How many there were. One at which any contender has no value is left out for all.
     missing: At how many of them each contender had no value.
     """
@@ -34,7 +34,6 @@ class Contest:
     thresholds: np.ndarray
     tallies: dict[Contender, Tally]
     observed: Tally
-    wetness: np.ndarray
     readings: int
     missing: Counter[Contender]
 
@@ -46,6 +45,33 @@ class Contest:
     def rivals(self) -> list[Rival]:
         return [contender for contender in self.tallies if isinstance(contender, Rival)]
 
+    @property
+    def ranking(self) -> list[Entrant]:
+        return sorted(self.entrants, key=lambda entrant: self.tallies[entrant].mean("crps"))
+
+    @property
+    def references(self) -> list[Rival]:
+        """The rivals that figures show: each entrant's raw background and its strongest rival."""
+        chosen = {rival for one in self.entrants for rival in (one.raw, self.best_rival(one))}
+        return [rival for rival in self.rivals if rival in chosen]
+
+    @property
+    def featured(self) -> list[Contender]:
+        return [*self.entrants, *self.references]
+
+    @property
+    def fields(self) -> list[Contender]:
+        """The contenders that are whole fields, not values at stations."""
+        return [*self.entrants, *(rival for rival in self.rivals if rival.kind == "raw")]
+
+    @property
+    def wetness(self) -> np.ndarray:
+        """For each case, the mean of the readings that were scored; −1 if none was."""
+        return np.nan_to_num(ratio(self.observed.by_case["rain"], self.observed.by_case["n"]), nan=-1)
+
+    def wettest(self, count: int) -> Cases:
+        return self.cases[np.sort(np.argsort(-self.wetness, kind="stable")[:count])]
+
     def baselines(self, entrant: Entrant) -> list[Entrant]:
         return [one for one in self.tallies if isinstance(one, Entrant) and one.name in entrant.baselines]
 
@@ -53,18 +79,14 @@ class Contest:
         return min(entrant.rivals, key=lambda rival: self.tallies[rival].mean("crps"), default=None)
 
 
-def _survey(truth: Gauges, cases: Cases) -> tuple[np.ndarray, np.ndarray]:
-    """The wetness of each case; and as thresholds, `WET` and round amounts that 10% and 1% of readings reach."""
-    intensities, wetness = Intensities(), np.zeros(len(cases))
+def _thresholds(truth: Gauges, cases: Cases) -> np.ndarray:
+    """`WET`, and the round amounts that 10% and 1% of the readings reach."""
+    intensities = Intensities()
     for block in blocks(len(cases), 8 * len(truth.sites)):
         readings = truth.read(cases.start[block])
         intensities.add(readings[np.isfinite(readings)])
-        wetness[block] = np.nansum(readings, axis=1) / np.maximum(np.isfinite(readings).sum(1), 1)
-    ladder = np.outer(10.0 ** np.arange(-1, 4), [1, 2, 5]).ravel()
-    amounts = [intensities.quantile(level) for level in (0.9, 0.99)] if wetness.any() else []
-    return wetness, np.unique(
-        [WET, *(ladder[ladder <= amount][-1] for amount in amounts if amount >= ladder[0])]
-    )
+    reached = [ROUND_AMOUNTS[intensities.quantile(level) >= ROUND_AMOUNTS] for level in (0.9, 0.99)]
+    return np.unique([WET, *(amounts[-1] for amounts in reached if len(amounts))])
 
 
 def _hold(entrants: list[Entrant], guests: list[Entrant], truth: Gauges) -> Contest:
@@ -73,7 +95,7 @@ def _hold(entrants: list[Entrant], guests: list[Entrant], truth: Gauges) -> Cont
         dict.fromkeys([*entrants, *guests, *(rival for one in entrants for rival in one.rivals)])
     )
     log.info("Scoring %s on %d steps", ", ".join(one.name for one in contenders), len(cases))
-    wetness, thresholds = _survey(truth, cases)
+    thresholds = _thresholds(truth, cases)
     observed = Tally(cases, sites, 1, thresholds)
     tallies: dict[Contender, Tally] = {}
     readings, missing = 0, Counter[Contender]()
@@ -90,7 +112,7 @@ def _hold(entrants: list[Entrant], guests: list[Entrant], truth: Gauges) -> Cont
             if contender not in tallies:
                 tallies[contender] = Tally(cases, sites, values.shape[-1], thresholds)
             tallies[contender].add(block, values, shared)
-    return Contest(entrants, cases, truth, thresholds, tallies, observed, wetness, readings, +missing)
+    return Contest(entrants, cases, truth, thresholds, tallies, observed, readings, +missing)
 
 
 def hold_contests(entrants: list[Entrant], truth: Gauges) -> list[Contest]:

@@ -9,8 +9,10 @@ import numpy as np
 
 from primer_ray.verify.bootstrap import mean_interval
 from primer_ray.verify.contest import Contest
+from primer_ray.verify.diagnostics.climate import Climate
 from primer_ray.verify.scores import kge, ratio
-from primer_ray.verify.study import Entrant, Rival
+from primer_ray.verify.study import Entrant, Rival, Study
+from primer_ray.verify.summary import PAPER_CLIMATE
 from primer_ray.verify.tally import Tally
 
 FORMAT_VERSION = 1
@@ -35,7 +37,7 @@ def seasons(contest: Contest) -> dict[str, np.ndarray]:
     return {name: season == number for number, name in enumerate(SEASONS) if scored[season == number].any()}
 
 
-def _by_lead(contest: Contest, tally: Tally, raw: Tally | None) -> dict[str, Any]:
+def by_lead(contest: Contest, tally: Tally, raw: Tally | None = None) -> dict[str, Any]:
     hours = contest.cases.lead_hours
     leads = [hours == lead for lead in np.unique(hours)]
 
@@ -77,7 +79,7 @@ def _scores(contest: Contest, tally: Tally, raw: Tally | None = None) -> dict[st
         },
         "crps_by_season": {name: tally.mean("crps", chosen) for name, chosen in seasons(contest).items()},
     }
-    return scores | ({"by_lead": _by_lead(contest, tally, raw)} if contest.cases.is_forecast else {})
+    return scores | ({"by_lead": by_lead(contest, tally, raw)} if contest.cases.is_forecast else {})
 
 
 def _comparison(contest: Contest, ours: Tally, theirs: Tally) -> dict[str, Any]:
@@ -142,9 +144,27 @@ def _sample(contest: Contest, names: dict[Rival, str]) -> dict[str, Any]:
     }
 
 
-def contest_scores(contests: list[Contest]) -> dict[str, Any]:
-    """`ensembles`, `baselines`, and the `samples` that they were scored on."""
-    scores: dict[str, Any] = {"ensembles": {}, "baselines": {}, "samples": {}}
+def _prior(climate: Climate) -> dict[str, Any]:
+    return {
+        "source": climate.prior.source,
+        "source_steps": climate.sizes[0],
+        "draws": climate.sizes[1],
+        "correlations": climate.correlations(),
+        "paper_correlations": PAPER_CLIMATE,
+    }
+
+
+def all_scores(study: Study, contests: list[Contest], climates: list[Climate]) -> dict[str, Any]:
+    scores: dict[str, Any] = {
+        "format_version": FORMAT_VERSION,
+        "simulated": study.simulated,
+        "interval": study.interval,
+        "ensembles": {},
+        "baselines": {},
+        "samples": {},
+        "priors": {climate.prior.name: _prior(climate) for climate in climates},
+        "notes": study.notes,
+    }
     for contest in contests:
         names = {rival: _rival_name(rival, contest, contests) for rival in contest.rivals}
         scores["samples"][contest.name] = _sample(contest, names)

@@ -10,7 +10,7 @@ from primer_ray.verify.sites import Sites
 
 # Classes of spread in mm, a factor of two apart.
 _SPREAD_EDGES = 2.0 ** np.arange(-6, 11)
-_BY_CASE = ("n", "crps", "mae", "squared_error", "expected_error", "areal_crps", "variogram", "pairs")
+_BY_CASE = ("n", "rain", "crps", "mae", "squared_error", "expected_error", "areal_crps", "variogram", "pairs")
 
 
 class Tally:
@@ -64,6 +64,7 @@ class Tally:
         mean = members.mean(-1, dtype=float)
         values = {
             "n": known,
+            "rain": mean,
             "crps": scores.fair_crps(members, observed),
             "mae": np.abs(mean - observed),
             "squared_error": (mean - observed) ** 2,

@@ -5,6 +5,7 @@ import numpy as np
 from primer_ray.verify.scores import ratio
 
 WET = 1.0  # mm, the usual threshold of a wet day
+ROUND_AMOUNTS = np.outer(10.0 ** np.arange(-1, 5), [1, 2, 5]).ravel()
 # Bins 0.23% wide from 0.01 to 10,000 mm, after one for all that is drier. `WET` is an edge.
 _PER_DECADE = 1000
 _DECADES = (-2, 4)
@@ -31,7 +32,9 @@ class Intensities:
         return float(ratio(self._counts[_bin(np.array(WET)) :].sum(), self._counts.sum()))
 
     def quantile(self, level: float) -> float:
-        """As `numpy.quantile`, to within a bin."""
+        """As `numpy.quantile`, to within a bin; NaN of no values."""
+        if not self._counts.any():
+            return np.nan
         position = level * (self._counts.sum() - 1)
         bins = np.searchsorted(np.cumsum(self._counts), [np.floor(position), np.ceil(position)], side="right")
         low, high = self._totals[bins] / self._counts[bins]
