@@ -33,6 +33,11 @@ class Domain:
         """Cell centres, ascending."""
         return np.round(self.west + (np.arange(self.columns) + 0.5) * self.resolution, 8)
 
+    @property
+    def aspect(self) -> float:
+        """A cell's width over its height, on the ground, at the middle latitude."""
+        return float(np.cos(np.radians(self.south + self.rows * self.resolution / 2)))
+
     def unwrap(self, lon: ArrayLike) -> np.ndarray:
         """Longitudes moved by whole turns to lie nearest the domain."""
         given = np.asarray(lon, float)
@@ -47,6 +52,11 @@ class Domain:
         """Row and column of the cell that holds each point; on an edge, the cell to the north or east."""
         north, east = self.position(lat, lon)
         return np.floor(north + _ON_EDGE).astype(int), np.floor(east + _ON_EDGE).astype(int)
+
+    def locate(self, lat: ArrayLike, lon: ArrayLike) -> np.ndarray:
+        """Positions (point, 2) whose whole part is the cell that holds them, even in single precision."""
+        cell = np.stack(self.cell(lat, lon), -1)
+        return (cell + np.clip(np.stack(self.position(lat, lon), -1) - cell, 0, 0.99)).astype(np.float32)
 
     def holds(self, lat: ArrayLike, lon: ArrayLike) -> np.ndarray:
         row, column = self.cell(lat, lon)

@@ -24,6 +24,7 @@ from primer_ray.data.manifest import read_manifest
 from primer_ray.errors import InputError
 
 FITTING_ROLES = ("train", "assimilate")
+_CHUNKS_KEPT = 24
 
 
 def holding_cells(centres: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -49,6 +50,7 @@ class Prepared:
         self.interval = np.timedelta64(duration(manifest.interval), "s")
         self.times = np.datetime64(manifest.start, "s") + self.interval * np.arange(manifest.steps)
         self._arrays: dict[tuple[str, str], Any] = {}
+        self._chunks: dict[tuple[str, int], np.ndarray] = {}
         self._stations: dict[str, pd.DataFrame] = {}
 
     def within(self, period: str, times: np.ndarray) -> np.ndarray:
@@ -82,11 +84,33 @@ class Prepared:
         """A source as stored, (step, ...), in any order of steps. A step off the time axis is missing."""
         array, steps = self._array(name, "precipitation"), np.asarray(steps)
         values = np.full((len(steps), *array.shape[1:]), np.nan, np.float32)
+        chunk, offset = np.divmod(steps, array.chunks[0])
         known = (steps >= 0) & (steps < array.shape[0])
-        if known.any():
-            unique, inverse = np.unique(steps[known], return_inverse=True)
-            values[known] = array.oindex[unique][inverse]
+        for number in np.unique(chunk[known]).tolist():
+            wanted = known & (chunk == number)
+            values[wanted] = self._chunk(name, number)[offset[wanted]]
         return values
+
+    def _chunk(self, name: str, number: int) -> np.ndarray:
+        """The latest few are kept: training returns to them at random, and generation step by step."""
+        chunk = self._chunks.pop((name, number), None)
+        if chunk is None:
+            chunk = self._array(name, "precipitation").blocks[number]
+        if len(self._chunks) >= _CHUNKS_KEPT:
+            del self._chunks[next(iter(self._chunks))]
+        self._chunks[name, number] = chunk
+        return chunk
+
+    def around(self, name: str, step: int, period: str | None = None) -> np.ndarray:
+        """A grid on the domain at the step before, this one and the next; missing outside `period`, if given."""
+        steps = step + np.arange(-1, 2)
+        if period:
+            steps[~self.within(period, self.times[0] + self.interval * steps)] = -1
+        return self.background(name, steps)
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        """Send the address to other processes, not what has been read."""
+        return Prepared, (self.output,)
 
     def holders(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """For each row and each column of the domain, the source's row or column that holds it; -1 if none."""
