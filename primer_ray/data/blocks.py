@@ -13,13 +13,11 @@ from primer_ray.data.domain import Domain
 from primer_ray.data.inputs import file_version
 from primer_ray.data.intervals import sum_into, target_steps
 from primer_ray.data.manifest import Finding
+from primer_ray.data.readers.grids.fields import BLOCK_VALUES
 from primer_ray.data.readers.grids.record import GridRecord
 from primer_ray.data.regrid import Regridding, regridding
 from primer_ray.errors import InputError
 from primer_ray.mapper import Mapper
-
-# Read at a time. Regridding holds several float64 copies, so this is about 100 MB.
-BLOCK_VALUES = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -111,8 +109,13 @@ def screening_findings(name: str, record: GridRecord, counts: Counter[str]) -> l
             f"{place}, read in {record.native_units!r}, is above any rain ever measured in {counts['impossible']:,} "
             "places. State its true `units`, or its code for no value as `missing`."
         )
+    if counts["fallen"] > max(10, counts["wet"] / 20):
+        raise InputError(
+            f"{place} was read as running totals, yet falls in {counts['fallen']:,} places. Correct `accumulation`."
+        )
     reasons = {
-        "negative": "were -1 or less, or were falls of a running total",
+        "negative": "were -1 or less, and so codes for no value",
+        "fallen": "were falls of a running total by 1 mm or more",
         "impossible": "were above any rain ever measured",
     }
     return [

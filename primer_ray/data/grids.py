@@ -9,9 +9,10 @@ import numpy as np
 import zarr
 
 from primer_ray import storage
-from primer_ray.data.blocks import BLOCK_VALUES, Placed, place, run_blocks, screening_findings
+from primer_ray.data.blocks import Placed, place, run_blocks, screening_findings
 from primer_ray.data.intervals import target_steps
 from primer_ray.data.manifest import Entry, Finding, Manifest
+from primer_ray.data.readers.grids.fields import BLOCK_VALUES
 from primer_ray.data.readers.grids.record import GridRecord
 from primer_ray.data.writing import create_series, series_url, time_axis
 from primer_ray.errors import InputError

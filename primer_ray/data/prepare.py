@@ -4,12 +4,14 @@ import logging
 
 from primer_ray import storage
 from primer_ray.config import Config
+from primer_ray.data.comparison import compare_sources
 from primer_ray.data.forecasts import prepare_forecast
 from primer_ray.data.gauges import prepare_gauges
 from primer_ray.data.grids import prepare_grid
 from primer_ray.data.inputs import inputs_fingerprint
 from primer_ray.data.layout import plan
 from primer_ray.data.manifest import Entry, Finding, Manifest, manifest_url
+from primer_ray.data.prepared import Prepared
 from primer_ray.data.readers import open_source
 from primer_ray.data.readers.grids.record import GridRecord
 from primer_ray.data.readers.record import GaugeRecord, Record
@@ -28,10 +30,14 @@ def _prepare_source(
     return write(name, record, layout, config.output, mapper)
 
 
+def _publish(manifest: Manifest, output: str) -> None:
+    storage.write_json(manifest_url(output), manifest.model_dump(mode="json"))
+
+
 def prepare(config: Config, mapper: Mapper = map) -> Manifest:
     """Write `<output>/prepared`. The manifest goes last, so a store that has one is whole."""
     inputs = inputs_fingerprint(config)  # before reading: a file that changes meanwhile is then read again
-    records = {name: open_source(source) for name, source in config.sources.items()}
+    records = {name: open_source(source, config.holdout) for name, source in config.sources.items()}
     layout = plan(config, records)
 
     storage.remove(manifest_url(config.output))
@@ -41,6 +47,9 @@ def prepare(config: Config, mapper: Mapper = map) -> Manifest:
         entries[name], found = _prepare_source(name, record, layout, config, mapper)
         findings += [Finding(source=name, check="reading", message=note) for note in record.notes] + found
 
+    # The store is whole now, but counts as up to date only once it has been checked and has its `inputs`.
+    _publish(layout.model_copy(update={"sources": entries}), config.output)
+    findings += compare_sources(Prepared(config.output))
     manifest = layout.model_copy(update={"inputs": inputs, "sources": entries, "findings": findings})
-    storage.write_json(manifest_url(config.output), manifest.model_dump(mode="json"))
+    _publish(manifest, config.output)
     return manifest

@@ -7,6 +7,7 @@ import numpy as np
 
 from primer_ray.config.schema import MAX_CELLS, Rectangle
 from primer_ray.data.domain import Domain
+from primer_ray.data.layout.overlap import NoOverlapError
 from primer_ray.data.readers.record import Record
 from primer_ray.data.regrid import ascending, edges, spacing
 from primer_ray.errors import InputError
@@ -68,7 +69,7 @@ def _around_gauges(gauges: Mapping[str, Record], within: np.ndarray | None) -> n
         )
         if not inside.any():
             name, record = next(iter(gauges.items()))
-            raise InputError(
+            raise NoOverlapError(
                 f"sources.{name} ({_spell_box(_box(record))}) has no station on the grids ({_spell_box(within)}). "
                 "Check the files' region, and that latitude and longitude are not swapped."
             )
@@ -84,7 +85,7 @@ def _from_data(
     for name, record in grids.items():
         shared = _box(record) if box is None else _shared(box, _box(record))
         if box is not None and (np.diff(shared) <= 0).any():
-            raise InputError(
+            raise NoOverlapError(
                 f"sources.{name} ({_spell_box(_box(record))}) does not overlap the grids before it "
                 f"({_spell_box(box)}). Use files of one region."
             )

@@ -7,6 +7,7 @@ import numpy as np
 
 from primer_ray.data.intervals import DAY, SECOND
 from primer_ray.data.manifest import Finding
+from primer_ray.data.layout.overlap import NoOverlapError
 from primer_ray.data.readers.record import Record
 from primer_ray.errors import InputError
 
@@ -60,7 +61,7 @@ def _shared_steps(covered: dict[str, np.ndarray], records: Mapping[str, Record])
     shared = np.intersect1d(covered[names[0]], covered[names[-1]])
     if not shared.size:
         extents = " and ".join(f"sources.{name} ({_extent(records[name])})" for name in names)
-        raise InputError(
+        raise NoOverlapError(
             f"No whole step lies in {extents}. Use files that overlap in time, or check `interval`."
         )
     return shared

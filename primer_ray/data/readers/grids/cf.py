@@ -6,6 +6,7 @@ import cftime
 import numpy as np
 import xarray as xr
 
+from primer_ray.data.readers.grids.fields import check_size
 from primer_ray.errors import InputError
 
 # In order of preference: IMERG V06 has several estimates, and `precipitationCal` is the one meant for use.
@@ -74,6 +75,7 @@ def axis(dataset: xr.Dataset, rain: xr.DataArray, which: str, place: str) -> tup
         if not 1 <= variable.ndim <= 2 or not set(variable.dims) <= set(rain.dims):
             continue
         # Through text, so that a float32 22.05 becomes 22.05 and not 22.049999237.
+        check_size(place, variable.size)
         for dim in variable.dims:
             lines = variable.transpose(..., dim).to_numpy().reshape(-1, variable.sizes[dim])
             values = lines[0].astype(str).astype(float)

@@ -12,6 +12,8 @@ import xarray as xr
 from primer_ray.data.readers.grids.containers import File, blaming, open_bytes
 from primer_ray.errors import InputError
 
+MAX_DIMENSION = 5_000_000
+
 # Nothing is loaded on opening, so a file that claims an absurd size is refused before it costs anything.
 _LAZY: dict[str, Any] = {
     "decode_times": False,
@@ -48,7 +50,10 @@ def _open(file: File, opened: contextlib.ExitStack) -> xr.Dataset:
         return xr.open_dataset(file.url, engine="zarr", **_LAZY)
     handle = opened.enter_context(open_bytes(file))
     if file.format == "classic":  # the C library reads a cut-off file as zeros; SciPy refuses it
-        return opened.enter_context(xr.open_dataset(handle, engine="scipy", mmap=True, **_LAZY))
+        path = (
+            handle.name if isinstance(handle.name, str) else f"/dev/fd/{handle.name}"
+        )  # only a path is mapped
+        return opened.enter_context(xr.open_dataset(path, engine="scipy", mmap=True, **_LAZY))
     if file.format == "cdf5":  # from memory, the C library does refuse to read past the end
         content = memoryview(mmap.mmap(handle.fileno(), 0, access=mmap.ACCESS_READ))
         return opened.enter_context(xr.open_dataset(content, engine="netcdf4", **_LAZY))
@@ -66,4 +71,11 @@ def open_dataset(file: File) -> Iterator[xr.Dataset]:
     """Values are unpacked and fill values masked. Any failure while it is open is reported as the file's."""
     with blaming(file.name), warnings.catch_warnings(), contextlib.ExitStack() as opened:
         warnings.simplefilter("ignore")  # about several fill values, unconsolidated stores and the like
-        yield _open(file, opened)
+        dataset = _open(file, opened)
+        for dim, size in dataset.sizes.items():
+            if size > MAX_DIMENSION:
+                raise InputError(
+                    f"{file.name}: {dim} has {size:,} values, over the limit of {MAX_DIMENSION:,}. "
+                    "Cut the file to your region and period."
+                )
+        yield dataset

@@ -7,12 +7,15 @@ from typing import Literal
 
 import numpy as np
 
+from primer_ray.data.intervals import HOUR
 from primer_ray.data.readers.grids.containers import File
 from primer_ray.data.regrid import ascending
 from primer_ray.errors import InputError
 
 MAX_FIELD_CELLS = 50_000_000  # twice the largest radar mosaic
 MAX_FIELDS = 5_000_000
+# Values read at a time. Regridding holds several float64 copies, so this is about 100 MB.
+BLOCK_VALUES = 2_000_000
 NOT_A_TIME = np.datetime64("NaT", "s")
 
 
@@ -44,6 +47,14 @@ class Fields:
     forecast: bool = False
     maker: Literal["ecmwf", "ncep", "imerg"] | None = None
     notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class NoRain:
+    """A file that holds other variables alone."""
+
+    file: File
+    variables: tuple[str, ...]
 
 
 def check_size(name: str, cells: int, fields: int = 1) -> None:
@@ -105,6 +116,12 @@ def stack(described: Iterable[Fields]) -> Stack | None:
         if np.array_equal(fields.lat, first.lat) and np.array_equal(fields.lon, first.lon):
             fields = dataclasses.replace(fields, lat=first.lat, lon=first.lon)  # thousands share one copy
         elif not _same_cells(fields, first):
+            if fields.forecast and fields.inits[0] == first.inits[0]:
+                leads = np.concatenate([one.stamps - one.inits for one in files]) // HOUR
+                raise InputError(
+                    f"{fields.file.name}: the grid changes after a lead of {leads.max()} hours. "
+                    f"State `steps: {leads.min()}-{leads.max()}` to keep the leads on the first grid."
+                )
             raise InputError(
                 f"{fields.file.name} is on another grid than {first.file.name}. Make each a source of its own."
             )

@@ -19,11 +19,11 @@ from primer_ray.errors import InputError
 
 @dataclass(frozen=True)
 class Loader:
-    """Reads fields by their flat position over `time_dims`."""
+    """Reads fields by their flat position over `time_sizes`. A variable without time repeats."""
 
     file: File
     variable: str
-    time_dims: tuple[str, ...]
+    time_sizes: dict[str, int]
     lat_dim: str
     lon_dim: str
 
@@ -31,14 +31,14 @@ class Loader:
         values = np.empty((len(places), len(rows), len(columns)), np.float32)
         with open_dataset(self.file) as dataset:
             array = dataset.variables[self.variable]
-            shape = [array.sizes[dim] for dim in self.time_dims] or [1]
+            shape = list(self.time_sizes.values()) or [1]
             order = np.argsort(places)
             # Consecutive fields are read together: a chunk of the file often holds many.
             breaks = (np.diff(places[order]) != 1) | (places[order][1:] % shape[-1] == 0)
             for run in np.split(order, np.flatnonzero(breaks) + 1):
                 *outer, first = np.unravel_index(places[run[0]], shape)
                 spans = [*(slice(at, at + 1) for at in outer), slice(first, first + len(run))]
-                block = array.isel(dict(zip(self.time_dims, spans, strict=False)))
+                block = array.isel(dict(zip(self.time_sizes, spans, strict=False)), missing_dims="ignore")
                 values[run] = self._cells(block, rows, columns)
         return values
 
@@ -51,7 +51,7 @@ class Loader:
                 self.lon_dim: slice(part.min(), part.max() + 1),
             }
             piece = block.isel(box).load()
-            if "expver" in piece.dims and "expver" not in self.time_dims:
+            if "expver" in piece.dims and "expver" not in self.time_sizes:
                 # Final (1) and preliminary (5) ERA5: each time has one, and the final comes first.
                 final, preliminary = piece.isel(expver=0), piece.isel(expver=-1)
                 piece = final.where(final.notnull(), preliminary)
@@ -112,15 +112,16 @@ def _times(dataset: xr.Dataset, rain: xr.DataArray, place: str) -> dict[str, xr.
 
 
 def _is_era5(inits: np.ndarray, stamps: np.ndarray) -> bool:
-    """ERA5's rain is hours 1 to 12 of runs at 06 and 18 UTC, and cfgrib lays it out like a forecast."""
+    """cfgrib lays out ERA5 (hours 1 to 12 from 06 and 18 UTC) and ERA5-Land (1 to 24 from 00) as forecasts."""
     hours = (inits - inits.astype("datetime64[D]")) // HOUR
-    return set(hours) == {6, 18} and (stamps - inits).max() <= 12 * HOUR and (stamps - inits).min() >= HOUR
+    layout = set(hours), set((stamps - inits) / HOUR)
+    return len(set(inits)) > 1 and layout in (({6, 18}, set(range(1, 13))), ({0}, set(range(1, 25))))
 
 
 def describe(file: File, dataset: xr.Dataset, variable: str, source: Source) -> Fields:
     rain = dataset[variable]
-    sizes = sorted(rain.shape)
-    check_size(file.name, sizes[-2], sizes[-1] // 10 or sizes[-1])  # before any coordinate is loaded
+    if rain.ndim < 2 or rain.dtype.kind not in "fiu":
+        raise InputError(f"{file.name}: {variable} is not a field of numbers. Correct `variable`.")
     lat_dim, lat = cf.axis(dataset, rain, "latitude", file.name)
     lon_dim, lon = cf.axis(dataset, rain, "longitude", file.name)
     if lat_dim == lon_dim:
@@ -145,7 +146,12 @@ def describe(file: File, dataset: xr.Dataset, variable: str, source: Source) -> 
     }
     maker = _maker(dataset, rain)
     forecast = bool((flat["stamps"] > flat["inits"]).any())
-    if forecast and maker == "ecmwf" and not source.kind and _is_era5(flat["inits"], flat["stamps"]):
+    if (
+        forecast
+        and maker == "ecmwf"
+        and source.kind != "forecast"
+        and _is_era5(flat["inits"], flat["stamps"])
+    ):
         forecast = False
     merged = rain.sizes.get("expver", 1) > 1
     return Fields(
@@ -155,7 +161,7 @@ def describe(file: File, dataset: xr.Dataset, variable: str, source: Source) -> 
         lat,
         lon,
         places=np.arange(math.prod(template.shape)),
-        load=Loader(file, variable, time_dims, lat_dim, lon_dim),
+        load=Loader(file, variable, {dim: rain.sizes[dim] for dim in time_dims}, lat_dim, lon_dim),
         forecast=forecast,
         maker=maker,
         notes=("Final and preliminary values (expver) were merged.",) if merged else (),

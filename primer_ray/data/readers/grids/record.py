@@ -63,7 +63,7 @@ class GridRecord(Record):
         return self.screened(first, stop)[0]
 
     def screened(self, first: int, stop: int) -> tuple[np.ndarray, Counter[str]]:
-        """As `read`, with counts of the values that were `wet`, and dropped as `negative` or `impossible`."""
+        """As `read`, with counts of values: `wet`, and dropped as `negative`, `fallen` or `impossible`."""
         part = self.select(slice(first, stop))
         totals = part.stack.load(np.arange(len(part.to_mm)))
         totals[np.isin(totals, np.array(self.missing, np.float32)) | (np.abs(totals) > _UNDECLARED_FILL)] = (
@@ -80,7 +80,8 @@ class GridRecord(Record):
         impossible = amounts > _most_possible(part.steps.lengths)[:, None, None]
         counts = Counter(
             wet=int((amounts > 0).sum()),
-            negative=int(coded[part.steps.plus].sum() + fallen.sum()),
+            negative=int(coded[part.steps.plus].sum()),
+            fallen=int(fallen.sum()),
             impossible=int(impossible.sum()),
         )
         amounts[impossible | fallen] = np.nan

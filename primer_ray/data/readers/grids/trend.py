@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from primer_ray.data.readers.grids.fields import Stack
+from primer_ray.data.readers.grids.fields import BLOCK_VALUES, Stack
 from primer_ray.data.readers.grids.units import Unit
 
 _NOISE_MM = 0.1  # packing makes a total seem to fall by up to this much
 _ENOUGH = 30  # wet cells; real rain stops or weakens in about half of them from one step to the next
-_BATCH_VALUES = 2_000_000
 _MAX_BATCHES = 16
 
 
@@ -16,7 +15,7 @@ def runs_on(stack: Stack, origins: np.ndarray, ends: np.ndarray, unit: Unit) -> 
     order = np.lexsort((ends, origins))
     linked = (origins[order[1:]] == origins[order[:-1]]) & (ends[order[1:]] > ends[order[:-1]])
     pairs = np.c_[order[:-1], order[1:]][linked]
-    size = int(np.clip(_BATCH_VALUES // (len(stack.rows) * len(stack.columns)), 1, 96))
+    size = int(np.clip(BLOCK_VALUES // (len(stack.rows) * len(stack.columns)), 1, 96))
     firsts = np.arange(0, len(pairs), size)
     wet = rises = falls = 0
     for first in firsts[:: -(-len(firsts) // _MAX_BATCHES) or 1]:

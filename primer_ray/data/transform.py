@@ -1,0 +1,59 @@
+"""The scale on which the model sees rain: a power, under which rain is nearly a normal variable cut off at zero."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+# Below 0.3 the way back to mm magnifies small errors into floods; above 0.6 the heaviest rain rules the fit.
+_POWERS = np.arange(0.3, 0.61, 0.05)
+
+
+@dataclass(frozen=True)
+class Transform:
+    """root = (rain / scale)^power, and standard = (root − mean) / deviation.
+
+    Attributes:
+        scale: The mean wet value, mm.
+        trace: Less than this, in mm, is dry: half the smallest amount that the source tells from zero.
+        record: The most that was seen in training, mm.
+    """
+
+    power: float
+    scale: float
+    trace: float
+    mean: float
+    deviation: float
+    record: float
+
+    @classmethod
+    def fit(cls, rain: np.ndarray) -> "Transform":
+        """Take the power that puts the wet values most nearly on a line against their normal scores."""
+        ordered = np.sort(rain.astype(float))
+        trace = float(np.clip(np.quantile(ordered[ordered > 0], 0.02) / 2, 0.005, 0.05))
+        wet = ordered >= min(trace, ordered[-1])
+        scores = ndtri((np.arange(len(ordered)) + 0.5) / len(ordered))[wet]
+        power = 0.4
+        if len(np.unique(ordered[wet])) > 10:
+            power = round(float(max(_POWERS, key=lambda p: np.corrcoef(ordered[wet] ** p, scores)[0, 1])), 2)
+        scale = float(ordered[wet].mean())
+        root = (ordered / scale) ** power
+        return cls(power, scale, trace, float(root.mean()), max(float(root.std()), 0.05), float(ordered[-1]))
+
+    @property
+    def dry(self) -> float:
+        """The trace, as a root."""
+        return float((self.trace / self.scale) ** self.power)
+
+    def root(self, rain: np.ndarray) -> np.ndarray:
+        return (np.where(rain < self.trace, 0, rain / self.scale) ** self.power).astype(np.float32)
+
+    def standard(self, rain: np.ndarray) -> np.ndarray:
+        return (self.root(rain) - self.mean) / self.deviation
+
+    def rain_from_root(self, root: np.ndarray) -> np.ndarray:
+        """Dry comes back as exactly zero."""
+        return self.scale * np.where(root < self.dry, 0, root) ** (1 / self.power)
+
+    def rain_from_standard(self, standard: np.ndarray) -> np.ndarray:
+        return self.rain_from_root(standard * self.deviation + self.mean)
