@@ -1,10 +1,43 @@
 """What a user can state about one source. Each key is also a flag of `primer inspect`."""
 
-from typing import Literal
+import datetime as dt
+import re
+import zoneinfo
+from typing import Any, Literal
 
-from pydantic import Field
+from pydantic import Field, ValidationInfo, field_validator
 
-from primer_ray.config.section import Section
+from primer_ray.config.section import Section, duration
+
+
+def time_zone(text: str) -> dt.tzinfo:
+    """Read `UTC`, `UTC-9`, `+05:30` or `Asia/Taipei`."""
+    plain = text.upper().replace(" ", "").replace("−", "-")
+    if plain in ("UTC", "GMT", "Z"):
+        return dt.UTC
+    if match := re.fullmatch(r"(?:UTC|GMT)?([+-])(0?\d|1[0-4])(?::?([0-5]\d))?", plain):
+        return dt.timezone(
+            int(match[1] + "1") * dt.timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
+        )
+    try:
+        return zoneinfo.ZoneInfo(text.strip())
+    except (KeyError, ValueError, OSError) as error:
+        raise ValueError(f"{text!r} is not a time zone; write it like UTC, UTC-9 or Asia/Taipei") from error
+
+
+def time_of_day(text: str) -> dt.timedelta:
+    """Read `09:00` or `9`."""
+    match = re.fullmatch(r"([01]?\d|2[0-3])(?::?([0-5]\d)(?::00)?)?", text.strip())
+    if not match:
+        raise ValueError(f"{text!r} is not a time of day; write it like 09:00")
+    return dt.timedelta(hours=int(match[1]), minutes=int(match[2] or 0))
+
+
+def _text_encoding(text: str) -> None:
+    try:
+        "a".encode(text)
+    except (LookupError, ValueError) as error:
+        raise ValueError(f"{text!r} is not an encoding; write it like utf-8, cp1252 or gbk") from error
 
 
 class MinGauges(Section):
@@ -35,3 +68,22 @@ class Source(Section):
     steps: str | None = Field(None, description="lead times of a forecast to keep, in hours: 3-120")
     count: str | None = Field(None, description="variable with the number of gauges in each cell")
     min_gauges: MinGauges = Field(MinGauges(), description="gauges a cell needs, to train and to test")
+    date_order: Literal["dmy", "mdy", "ymd"] | None = Field(None, description="how to read 01/02/2020")
+    decimal: Literal["point", "comma"] | None = Field(None, description="how to read 1,234 and 1.234")
+    encoding: str | None = Field(None, description="of a text table: utf-8, cp1252, gbk, ...")
+    sheet: str | None = Field(None, description="the sheet of a workbook to read")
+    time_column: str | None = Field(None, description="the column of a table that holds the date")
+    station_column: str | None = Field(None, description="the column of a table that holds the station")
+
+    @field_validator("missing", mode="before")
+    @classmethod
+    def _list_one_code(cls, given: Any) -> Any:
+        return given if isinstance(given, list | tuple) else [given]
+
+    @field_validator("timezone", "day_starts", "encoding", "interval")
+    @classmethod
+    def _check_spelling(cls, text: str | None, about: ValidationInfo) -> str | None:
+        readers = {"timezone": time_zone, "day_starts": time_of_day, "encoding": _text_encoding}
+        if text is not None and (about.field_name, text) != ("interval", "month"):
+            readers.get(str(about.field_name), duration)(text)
+        return text

@@ -1,36 +1,63 @@
-"""Gauge tables."""
+"""Gauge tables, long or wide, in text, Excel or Parquet.
 
-import numpy as np
-import pandas as pd
+A file becomes a `Table` of cells (`files`), whose columns are given their meaning (`layout`, `conventions`).
+Its readings then stream to local disk (`reading`, `collection`), from where a record reads them by time.
+"""
+
+import os
+import re
+from collections.abc import Iterator
 
 from primer_ray.config import Source
 from primer_ray.data.readers.record import GaugeRecord
+from primer_ray.data.readers.tables.collection import Collection
+from primer_ray.data.readers.tables.files import open_tables
+from primer_ray.data.readers.tables.header import find_readings
+from primer_ray.data.readers.tables.layout import Layout, lay_out
+from primer_ray.data.readers.tables.reading import TableReading
+from primer_ray.data.readers.tables.stations import Register, is_station_list, read_stations
+from primer_ray.data.readers.tables.table import Table
+from primer_ray.data.readers.tables.times import settle_order
+from primer_ray.errors import InputError
+
+__all__ = ["is_station_list", "open_table", "read_stations"]
+
+_WANTED = "a date column and a rain or station column, and readings under it"
 
 
-class _Wide(GaugeRecord):
-    def __init__(self, source: Source, files: list[str]) -> None:
-        table = pd.concat(pd.read_csv(file, index_col=0, parse_dates=True) for file in files)
-        self.kind, self.variable, self.native_units, self.notes = "gauges", "rain", "mm", []
-        self.starts = table.index.to_numpy("datetime64[s]")
-        self.ends = self.starts + np.diff(self.starts).min()
-        self.stations = pd.DataFrame({"station": table.columns, "lat": np.nan, "lon": np.nan, "role": ""})
-        if source.stations:
-            self.stations = self.stations[["station"]].merge(read_stations(source.stations), how="left")
-        self.lat, self.lon = self.stations["lat"].to_numpy(), self.stations["lon"].to_numpy()
-        self._values = table.to_numpy(np.float32)
+def _laid_out(source: Source, files: list[str], register: Register) -> Iterator[tuple[Table, Layout]]:
+    """Each table of rain, opened only when its turn comes: there may be thousands."""
+    for url in files:
+        tables, faults = open_tables(url, find_readings, _WANTED, source.encoding, source.sheet), []
+        for table in tables:
+            try:
+                layout = lay_out(table, source, lambda name: register.look_up(name) is not None)
+            except InputError as fault:
+                if table.sheet is None:
+                    raise
+                faults.append(fault)  # a sheet of notes or of stations, unless all sheets fail
+            else:
+                yield table, layout
+        if len(faults) == len(tables):
+            raise faults[0]
 
-    def read(self, first: int, stop: int) -> np.ndarray:
-        return self._values[first:stop]
+
+def _label(table: Table, folder: str) -> str:
+    """A name for a station that has none: its file's, without what all files share."""
+    return re.sub(r"(\.[a-zA-Z]\w{1,6})+(?=\[|\]|$)", "", table.name.removeprefix(folder))
 
 
 def open_table(source: Source, files: list[str]) -> GaugeRecord:
-    return _Wide(source, files)
-
-
-def read_stations(url: str) -> pd.DataFrame:
-    table = pd.read_csv(url, dtype={"station": str})
-    return table.reindex(columns=["station", "lat", "lon", "role"]).fillna({"role": ""})
-
-
-def is_station_list(url: str) -> bool:
-    return url.endswith(".csv") and {"station", "lat", "lon"} <= set(pd.read_csv(url, nrows=1).columns)
+    """Read tables of rain as one record. Coordinates that are given nowhere are NaN."""
+    collection = Collection(source)
+    order = source.date_order or settle_order(
+        (table, layout.times) for table, layout in _laid_out(source, files, collection.register)
+    )
+    folder = "".join(os.path.commonprefix(files).rpartition("/")[:2])
+    variable = ""
+    for table, layout in _laid_out(source, files, collection.register):
+        TableReading(table, layout, source, _label(table, folder), collection).run(order)
+        variable = variable or (
+            table.names[layout.values[0]] if len(layout.values) == 1 and not layout.wide else "rain"
+        )
+    return collection.record(variable)

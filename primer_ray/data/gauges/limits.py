@@ -1,0 +1,62 @@
+"""Readings that no gauge can give."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from primer_ray.data.gauges.network import some_of
+from primer_ray.data.intervals import HOUR
+from primer_ray.data.manifest import Finding
+
+# Records get broken, and a real extreme is the most valuable reading there is.
+_MARGIN = 2
+
+
+def world_record(length: np.ndarray) -> np.ndarray:
+    """The envelope of the greatest point rainfalls, in mm (WMO, after Jennings): 422 in an hour, 1,909 in a day."""
+    return 422 * (length / HOUR) ** 0.475
+
+
+@dataclass
+class Limits:
+    """Blanks readings below zero or far above the world record, and counts them for each station."""
+
+    negative: np.ndarray
+    impossible: np.ndarray
+    extreme: np.ndarray
+
+    @classmethod
+    def of(cls, n_stations: int) -> "Limits":
+        return cls(*np.zeros((3, n_stations), int))
+
+    def screen(self, values: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        """Readings (step, station) over these lengths of time, without those that cannot be."""
+        record = world_record(lengths)[:, None]
+        negative, impossible = values < 0, values > _MARGIN * record
+        self.negative += negative.sum(axis=0)
+        self.impossible += impossible.sum(axis=0)
+        self.extreme += ((values > record) & ~impossible).sum(axis=0)
+        return np.where(negative | impossible, np.float32(np.nan), values)
+
+    def findings(self, name: str, ids: np.ndarray) -> list[Finding]:
+        remedy = "If they are a code for no reading, add it to `missing`."
+        checks = (
+            ("negative values", self.negative, True, "Dropped negative readings at {}. " + remedy),
+            (
+                "impossible values",
+                self.impossible,
+                True,
+                "Dropped readings over twice the world record at {}.",
+            ),
+            ("extreme values", self.extreme, False, "Kept readings over the world record at {}. " + remedy),
+        )
+        return [
+            Finding(
+                source=name,
+                check=check,
+                message=message.format(some_of(ids[counts > 0])),
+                dropped=int(counts.sum()) if dropped else 0,
+            )
+            for check, counts, dropped, message in checks
+            if counts.any()
+        ]

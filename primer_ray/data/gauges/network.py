@@ -1,0 +1,85 @@
+"""Which stations are used, and for what. Nothing here looks at a reading."""
+
+import hashlib
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import cKDTree
+
+from primer_ray.data.domain import Domain
+from primer_ray.data.manifest import Finding
+from primer_ray.errors import InputError
+
+EARTH_RADIUS_KM = 6371.0
+NEIGHBOURS = 8
+NEIGHBOURHOOD_KM = 100.0
+
+
+def some_of(names: Iterable[str]) -> str:
+    """A list for a message, cut short."""
+    every = list(dict.fromkeys(names))
+    return ", ".join(every[:5]) + (f" and {len(every) - 5:,} more" if len(every) > 5 else "")
+
+
+def _roles(stations: pd.DataFrame, holdout: float) -> np.ndarray:
+    if (stations["role"] != "").any():
+        return stations["role"].replace("", "assimilate").to_numpy(str)
+    lots = [hashlib.sha256(station.encode()).hexdigest() for station in stations["station"]]
+    held = min(max(round(holdout * len(lots)), holdout > 0), len(lots) - 1)
+    return np.where(np.argsort(np.argsort(lots)) < held, "test", "assimilate")
+
+
+def place(
+    name: str, stations: pd.DataFrame, domain: Domain, holdout: float
+) -> tuple[pd.DataFrame, list[Finding]]:
+    """The stations in the domain, with role and cell, indexed by their position in the record."""
+    stations = stations.reset_index(drop=True)
+    known = (stations["lat"].notna() & stations["lon"].notna()).to_numpy()
+    if not known.any():
+        raise InputError(
+            f"sources.{name}: no station has coordinates ({some_of(stations['station'])}). "
+            "Set `stations` to a table with the columns station, lat and lon, and these ids in it."
+        )
+    lat, lon = (stations[axis].fillna(0).to_numpy() for axis in ("lat", "lon"))
+    inside = known & domain.holds(lat, lon)
+    swapped = known & ~inside & domain.holds(lon, lat)
+    if not inside.any():
+        remedy = "Latitude and longitude look swapped: swap them." if swapped.any() else "Check both."
+        raise InputError(
+            f"sources.{name}: no station lies in the domain. The stations span lat {lat[known].min():g} to "
+            f"{lat[known].max():g}, lon {lon[known].min():g} to {lon[known].max():g}; the domain's cells lat "
+            f"{domain.lat[0]:g} to {domain.lat[-1]:g}, lon {domain.lon[0]:g} to {domain.lon[-1]:g}. {remedy}"
+        )
+    left_out = {
+        "no coordinates": (~known, "no coordinates; add them to the `stations` table"),
+        "swapped coordinates": (
+            swapped,
+            "latitude and longitude look swapped; swap them to keep the station",
+        ),
+        "outside the domain": (known & ~inside & ~swapped, "outside the domain"),
+    }
+    findings = [
+        Finding(
+            source=name,
+            check=check,
+            message=f"Left out {some_of(stations['station'][which])}: {why}.",
+            dropped=int(which.sum()),
+        )
+        for check, (which, why) in left_out.items()
+        if which.any()
+    ]
+    kept = stations.loc[inside, ["station", "lat", "lon", "role"]]
+    row, column = domain.cell(kept["lat"], kept["lon"])
+    return kept.assign(role=_roles(kept, holdout), row=row, column=column), findings
+
+
+def witnesses(stations: pd.DataFrame) -> np.ndarray:
+    """For each station, the nearest others that are not test stations, (station, NEIGHBOURS); -1 for none."""
+    lat, lon = np.radians(stations[["lat", "lon"]].to_numpy(float).T)
+    points = EARTH_RADIUS_KM * np.c_[np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+    allowed = np.flatnonzero(stations["role"] != "test")
+    _, nearest = cKDTree(points[allowed]).query(points, NEIGHBOURS + 1, distance_upper_bound=NEIGHBOURHOOD_KM)
+    found = np.r_[allowed, -1][nearest]
+    itself = found == np.arange(len(stations))[:, None]
+    return np.take_along_axis(found, np.argsort(itself, axis=1, kind="stable"), axis=1)[:, :NEIGHBOURS]

@@ -1,0 +1,94 @@
+"""What columns are called, in the languages that gauge tables come in."""
+
+import re
+import unicodedata
+
+
+def tidy(text: str) -> str:
+    """Text as a person sees it: accents composed, one kind of space, no padding."""
+    return " ".join(unicodedata.normalize("NFC", text).strip("\0\ufeff").split())
+
+
+def words(name: str) -> str:
+    """A name in lower case, without accents or punctuation: `Precipitação (mm)` is `precipitacao mm`."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
+    letters = "".join(c for c in unicodedata.normalize("NFKD", spaced) if not unicodedata.combining(c))
+    return " ".join(re.findall(r"[^\W_]+", unicodedata.normalize("NFC", letters).casefold()))
+
+
+def _any_of(*choices: str) -> re.Pattern[str]:
+    return re.compile("|".join(choices))
+
+
+_SITE = "(?:(?:rain ?)?gau?ge|stations?|stn|sta|site|estacao|estacion|stazione|poste?|sensor|location|wmo)"
+_CODE = "(?:id|code|codigo|cod|no|nr|num|number|nummer|identifier|abbr)"
+_ZONE = "(?: (?:utc|gmt|ut|z|lst|lt|local|locale)(?: ?[0-9]+)*)?"
+_PATTERN = "(?: (?:[ymdajhs]{2,}))*"
+_DEGREES = "(?: (?:deg|degs|degree|degrees|decimal|dd|north|east|n|e|x|y|wgs ?84))*"
+_EDGE = "(?:start|begin|beginning|from|end|ending|to|until)"
+_MOMENT = "(?:date ?time|time ?stamp|date|dates|time|datum|data|fecha|fecha hora|data hora|zeit|zeitstempel)"
+
+# Patterns that the whole of `words(name)` must match. In a tuple, an earlier one is the surer sign.
+STATION = (
+    _any_of(
+        rf"(?:.* )?{_SITE} ?{_CODE}",
+        rf"{_CODE} (?:de |da |la )*{_SITE}",
+        "climate (?:id|identifier)|站号|站號|区站号|站碼|地点番号|지점",
+    ),
+    _any_of(_SITE, "站点|測站|станция"),
+    _any_of(_CODE),
+    _any_of(rf"{_SITE} ?name", "name|nome|nombre|nom|naam|站名|地点|지점명"),
+)
+DATE = (
+    _any_of(_MOMENT + _PATTERN + _ZONE, "yyyymmdd(?:hh(?:mm)?)?|aaaammjj(?:hh(?:mn)?)?|mess datum"),
+    _any_of("日期|时间|時間|年月日|年月日時|日付|日時|일시|날짜|дата|tanggal|tarih|day|month"),
+    _any_of(rf"(?:.* )?(?:{_MOMENT}|{_EDGE})(?: .*)?", "utc|valid"),
+)
+CLOCK = _any_of(
+    rf"(?:time|time of day|hours?|hr|hh|h|hhmm|hora|hora medicao|heure|ora|uur|stunde|uhrzeit|zeit)"
+    rf"(?: {_EDGE})?{_PATTERN}{_ZONE}",
+    "时|時|时间|時間|時刻",
+)
+YEAR = _any_of("year|yr|yyyy|ano|anno|annee|jahr|jaar|年|год")
+MONTH = _any_of("month|mon|mo|mes|mese|mois|monat|maand|月|месяц")
+DAY = _any_of("day|dy|dia|giorno|jour|tag|dag|日|день")
+DAY_OF_YEAR = _any_of("doy|day of year|yday|julian day")
+MINUTE = _any_of("minutes?|minuto|min|分")
+LAT = _any_of(rf"(?:{_SITE} |geogr |geo )?(?:lat|latitude|latitud|latitudine|breite){_DEGREES}", "纬度|緯度")
+LON = _any_of(
+    rf"(?:{_SITE} |geogr |geo )?(?:lon|long|lng|longitude?|longitudine|lae?nge){_DEGREES}", "经度|經度|経度"
+)
+ROLE = _any_of("role")
+UNITS = _any_of("units?|unidade?|unite|einheit")
+ELEMENT = _any_of("element|variable|parameter|param|data ?type")
+VALUE = _any_of("(?:data )?(?:value|values|val|valor|valeur|wert|amount|depth|obs|reading)(?: .*)?", "mm|p")
+RAIN = _any_of(
+    r"(?:.* )?(?:rain|rainfall|precip\w*|prcp|prec|pcp|ppt|pr|rr|tp|chuva|lluvia|pluie|pioggia|regen"
+    r"|neerslag|niederschlag\w*|nedbor|opad|осадки|yagıs|curah hujan)(?: .*)?",
+    "p mm|.*(?:降水|降雨|雨量|강수량).*",
+)
+# A column that says something about the rain column, or about the row.
+ASIDE = _any_of(
+    r"(?:.* )?(?:flags?|quality|qc|attributes|duration|period|days|type|form|status|source|remarks?|notes?"
+    r"|comments?|elevation|elev|altitude|alt|height|probability)(?: .*)?",
+    "total|sum|mean|average|index|unnamed [0-9]+|index level [0-9]+|weekday|week|season",
+)
+OTHER_WEATHER = _any_of(
+    r"(?:.* )?(?:temp|temperatur[ae]?|tmax|tmin|tavg|tmean|t2m|wind|humidity|pressure|radiation|discharge"
+    r"|evaporation)(?: .*)?",
+    "tx|tn|rh|flow|level|snow|snow depth",
+)
+TOTAL = _any_of(r"(?:grand |sub ?)?(?:totals?|totale|sum|summe|mean|average|max|min)(?: .*)?", "合计|合計")
+
+STARTS = _any_of("(?:.* )?(?:start|begin|beginning|from)(?: .*)?")
+ENDS = _any_of("(?:.* )?(?:end|ending|to|until)(?: .*)?")
+
+
+def find(keys: list[str], *patterns: re.Pattern[str]) -> list[int]:
+    """Positions of the keys that match, those of the first pattern first."""
+    found = [i for pattern in patterns for i, key in enumerate(keys) if pattern.fullmatch(key)]
+    return list(dict.fromkeys(found))
+
+
+def first(keys: list[str], *patterns: re.Pattern[str]) -> int | None:
+    return next(iter(find(keys, *patterns)), None)
