@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from primer_ray.verify.cases import Cases, blocks
-from primer_ray.verify.diagnostics.intensity import ROUND_AMOUNTS, WET, Intensities
+from primer_ray.verify.diagnostics.intensity import WET, Intensities
 from primer_ray.verify.gauges import Gauges
 from primer_ray.verify.rivals import MEMBERS
 from primer_ray.verify.scores import ratio
@@ -85,7 +85,8 @@ def _thresholds(truth: Gauges, cases: Cases) -> np.ndarray:
     for block in blocks(len(cases), 8 * len(truth.sites)):
         readings = truth.read(cases.start[block])
         intensities.add(readings[np.isfinite(readings)])
-    reached = [ROUND_AMOUNTS[intensities.quantile(level) >= ROUND_AMOUNTS] for level in (0.9, 0.99)]
+    rounded = np.outer(10.0 ** np.arange(-1, 4), [1, 2, 5]).ravel()
+    reached = [rounded[rounded <= intensities.quantile(level)] for level in (0.9, 0.99)]
     return np.unique([WET, *(amounts[-1] for amounts in reached if len(amounts))])
 
 

@@ -36,6 +36,7 @@ _OF_A_CONTEST: dict[str, list[tuple[str, str, Callable[[Contest], Plate]]]] = {
     ],
     "Do members look like rain?": [
         ("case", "The wettest step", events.wettest_case),
+        ("peak", "The step with the heaviest reading", events.heaviest_reading),
         ("series", "Series at stations", events.station_series),
         ("intensity", "Rain amounts", realism.intensities),
         ("lagged_correlation", "Lagged spatial correlation", realism.lagged_correlation),
@@ -100,7 +101,9 @@ def model_exhibits(study: Study, climates: list[Climate]) -> list[Exhibit]:
             ("climate", partial(priors.climate_maps, climate)),
             ("spectrum", partial(priors.prior_spectrum, climate.prior)),
         ):
-            exhibits.append(_exhibit(study, f"{name}_{kind}", f"The prior's {kind}: {name}", draw))
+            exhibits.append(
+                _exhibit(study, f"{name}_{kind}", f"The prior's {kind}, from the draws in {name}", draw)
+            )
     if not climates:
         exhibits.append(Exhibit("climate.png", "The prior's climate", "no ensemble holds draws from a prior"))
     exhibits.append(

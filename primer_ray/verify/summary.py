@@ -27,37 +27,39 @@ def verdict(comparison: Scores, score: str = "crps") -> str:
 
 
 def _margin(ours: Scores, comparison: Scores, other: str) -> str:
+    """`beats the next, paper, by 3.0% (2.338 against 2.410 mm; 95% interval 1.2% to 4.9%)`."""
     delta, interval = comparison["delta_crps"], comparison["delta_crps_interval"]
     theirs = ours["crps"] + delta
     if delta == 0:
         return f"ties with {other}"
-    size = f"{abs(delta) / theirs:.1%}" if theirs > 0 else f"{number(abs(delta))} mm"
-    if interval is None:
-        sureness = "too few steps to say how sure that is"
-    else:
-        low, high = sorted(edge if delta > 0 else -edge for edge in interval)
-        sureness = f"95% interval of the gap {number(low)} to {number(high)} mm"
+    outcome = f"{'beats' if delta > 0 else 'loses to'} {other}"
+    if theirs < 1e-9:
+        return f"{outcome}, which has no error"
+    sureness = "too few steps to say how sure that is"
+    if interval:
+        low, high = sorted(edge / theirs * (1 if delta > 0 else -1) for edge in interval)
+        sureness = f"95% interval {low:.1%} to {high:.1%}"
         sureness += ", so this may be chance" if verdict(comparison) == "unclear" else ""
-    return f"{'beats' if delta > 0 else 'loses to'} {other} by {size} ({number(theirs)} mm; {sureness})"
+    both = f"{number(ours['crps'])} against {number(theirs)} mm"
+    return f"{outcome}, by {abs(delta) / theirs:.1%} ({both}; {sureness})"
 
 
-def _against_rivals(name: str, ours: Scores, baselines: Scores) -> str:
-    rivals = ours["rivals"]
+def _against_rivals(name: str, ours: Scores, scores: Scores) -> str:
+    rivals, baselines = ours["rivals"], scores["baselines"]
     ranked = sorted(rivals, key=lambda rival: rivals[rival]["delta_crps"])
     sentences = [f"{name}: CRPS {number(ours['crps'])} mm."]
     if ranked:
-        closest = _margin(ours, rivals[ranked[0]], f"its strongest rival, {ranked[0]},")
-        sentences.append(f"It {closest}.")
+        sentences.append(f"It {_margin(ours, rivals[ranked[0]], f'its strongest rival, {ranked[0]}')}.")
     if others := [rival for rival in ranked[1:] if rivals[rival]["delta_crps"] < 0]:
-        sentences.append(f"It also loses to {', '.join(others)}.")
+        sentences.append(f"It also loses to {' and to '.join(others)}.")
     for rival in ranked[1:]:
         if baselines[rival]["kind"] == "raw" and rivals[rival]["delta_crps"] > 0:
             gain = rivals[rival]["delta_crps"] / baselines[rival]["crps"]
-            sentences.append(f"It is {gain:.0%} better than the raw {ours['background']}.")
+            sentences.append(f"It is {gain:.0%} better than its raw background.")
     for prior in ours["baseline_priors"]:
-        # With other evidence as well as another prior, the gap would not be the prior's doing.
-        if ours["method"] != "conditional" and not ours["gauges"]:
-            sentences.append(f"It {_margin(ours, ours['versus'][prior], f'the baseline prior, {prior},')}.")
+        # With another method or other gauges as well, the gap would not be the prior's doing.
+        if all(ours.get(key) == scores["ensembles"].get(prior, {}).get(key) for key in ("method", "gauges")):
+            sentences.append(f"It {_margin(ours, ours['versus'][prior], f'the baseline, {prior}')}.")
     return " ".join(sentences + list(_faults(ours)))
 
 
@@ -73,25 +75,24 @@ def _faults(ours: Scores) -> Iterator[str]:
         yield f"It loses to the raw forecast at lead times of {', '.join(behind)} h."
 
 
-def _leader(sample: Scores, ensembles: Scores) -> Iterator[str]:
-    best, *rest = sorted(sample["ensembles"], key=lambda name: ensembles[name]["crps"])
-    ours = ensembles[best]
-    where = f"{sample['n']:,} readings at {sample['stations']:,} test stations"
-    if rest:
-        lead = _margin(ours, ours["versus"][rest[0]], f"the next, {rest[0]},")
-        yield f"The best ensemble is {best}, with a CRPS of {number(ours['crps'])} mm over {where}. It {lead}."
-    else:
-        yield f"{best} has a CRPS of {number(ours['crps'])} mm over {where}."
+def _leader(order: list[str], sample: Scores, ensembles: Scores) -> str:
+    ours, where = ensembles[order[0]], f"{sample['n']:,} readings at {sample['stations']:,} test stations"
+    if len(order) == 1:
+        return f"{order[0]}: scored on {where}."
+    lead = _margin(ours, ours["versus"][order[1]], f"the next, {order[1]}")
+    return (
+        f"The best ensemble is {order[0]}, with a CRPS of {number(ours['crps'])} mm over {where}. It {lead}."
+    )
 
 
-def _weak_spots(name: str, ours: Scores, sample: Scores) -> Iterator[str]:
+def _weak_spots(ours: Scores, sample: Scores) -> str:
     if not ours["rivals"]:
-        return
+        return ""
     rival, comparison = min(ours["rivals"].items(), key=lambda item: item[1]["delta_crps"])
     seasons = comparison["seasons_worse"] if len(ours["crps_by_season"]) > 1 else []
     when = f", and in {', '.join(seasons)}" if seasons else ""
     count = comparison["stations_worse"] or "none"
-    yield f"{name} is worse than {rival} at {count} of the {sample['stations']:,} stations{when}."
+    return f" It is worse than {rival} at {count} of the {sample['stations']:,} stations{when}."
 
 
 def _caveats(sample: Scores) -> Iterator[str]:
@@ -111,7 +112,7 @@ def _caveats(sample: Scores) -> Iterator[str]:
 def _climate(name: str, prior: Scores) -> str:
     mean, deviation = (number(prior["correlations"][key], 2) for key in PAPER_CLIMATE)
     return (
-        f"{name}: the prior's climate correlates with that of {prior['source']} at {mean} for the mean and "
+        f"{name}: the prior's climate correlates with its source's ({prior['source']}) at {mean} for the mean and "
         f"{deviation} for the deviation (the paper, on IMERG: {' and '.join(map(str, PAPER_CLIMATE.values()))})."
     )
 
@@ -122,12 +123,13 @@ def summary_lines(scores: Scores) -> list[str]:
     ensembles = scores["ensembles"]
     for sample in scores["samples"].values():
         if sample["n"]:
-            lines += _leader(sample, ensembles)
-            for rank, name in enumerate(
-                sorted(sample["ensembles"], key=lambda name: ensembles[name]["crps"])
-            ):
-                lines.append(_against_rivals(name, ensembles[name], scores["baselines"]))
-                lines += _weak_spots(name, ensembles[name], sample) if rank == 0 else ()
+            order = sorted(sample["ensembles"], key=lambda name: ensembles[name]["crps"])
+            best, *rest = (_against_rivals(name, ensembles[name], scores) for name in order)
+            lines += [
+                _leader(order, sample, ensembles),
+                best + _weak_spots(ensembles[order[0]], sample),
+                *rest,
+            ]
         lines += _caveats(sample)
     return lines + [_climate(name, prior) for name, prior in scores["priors"].items()] + scores["notes"]
 

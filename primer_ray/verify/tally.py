@@ -20,6 +20,7 @@ class Tally:
         by_case: For each case, sums over its `n` stations, or for `variogram` over its `pairs`.
         by_site: `n`, `crps` and `mae`, summed over cases.
         pattern: For each case, the correlation across stations of the ensemble mean with the readings.
+        peak: For each case, the highest ensemble mean at a station.
         reliability: (threshold, cases or hits, members at or above the threshold).
         by_spread: (count, expected squared error or squared error; class of spread).
         moments, pair_moments: Of the mean with the reading; of members at the two stations of each pair.
@@ -30,6 +31,7 @@ class Tally:
         self.by_case = {name: np.zeros(len(cases)) for name in _BY_CASE}
         self.by_site = {name: np.zeros(len(sites)) for name in ("n", "crps", "mae")}
         self.pattern = np.full(len(cases), np.nan)
+        self.peak = np.zeros(len(cases))
         self.member_error = np.zeros(members)
         self.ranks = np.zeros(members + 1)
         self.brier = np.zeros(len(thresholds))
@@ -76,6 +78,7 @@ class Tally:
             total += np.nansum(values[name], axis=0)
         by_case = scores.moments(mean, observed, axis=1)
         self.moments += by_case.sum(1)
+        self.peak[block] = np.fmax.reduce(mean, axis=1, initial=0)
         self.pattern[block] = np.where(by_case[0] > 2, scores.correlation(by_case), np.nan)
         self._add_spread(values["expected_error"][known], values["squared_error"][known])
         self._add_distribution(members[known], observed[known])

@@ -5,7 +5,6 @@ import numpy as np
 from primer_ray.verify.scores import ratio
 
 WET = 1.0  # mm, the usual threshold of a wet day
-ROUND_AMOUNTS = np.outer(10.0 ** np.arange(-1, 5), [1, 2, 5]).ravel()
 # Bins 0.23% wide from 0.01 to 10,000 mm, after one for all that is drier. `WET` is an edge.
 _PER_DECADE = 1000
 _DECADES = (-2, 4)

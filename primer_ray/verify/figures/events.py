@@ -2,16 +2,17 @@
 
 import numpy as np
 from matplotlib import dates
+from matplotlib.axes import Axes
 
 from primer_ray.verify.cases import Cases
 from primer_ray.verify.contest import Contest
-from primer_ray.verify.figures.maps import dot_size, map_grid, rain_scale, show, show_cover
-from primer_ray.verify.figures.plate import Plate, Unsupported, legend, line, panels
+from primer_ray.verify.figures.maps import dot_size, is_tall, map_grid, rain_scale, show, show_cover
+from primer_ray.verify.figures.plate import WIDTH, Plate, Unsupported, legend, line, panels
 from primer_ray.verify.gauges import Gauges
 from primer_ray.verify.study import Entrant
 
 SERIES_STEPS = 60
-_MOST_ENSEMBLES = 5
+_MOST_ROWS = 5
 
 
 def _when(case: Cases) -> str:
@@ -26,32 +27,37 @@ def _fields(entrant: Entrant, case: Cases) -> dict[str, np.ndarray]:
     return fields | {"mean": members.mean(0), "spread": members.std(0)}
 
 
+def _show_gauges(axes: Axes, entrant: Entrant, truth: Gauges, case: Cases, scale: dict) -> None:
+    networks = [(one, marker) for one, marker in ((entrant.assimilated, "^"), (truth, "o")) if one]
+    size = 1.5 * dot_size(sum(len(network.sites) for network, _ in networks), axes)
+    outline = {"edgecolors": "0.3", "linewidths": 0.3 if size > 6 else 0}
+    for network, marker in networks:
+        where = entrant.store.unwrap(network.sites.lon), network.sites.lat
+        axes.scatter(*where, size, network.read(case.start)[0], marker=marker, **outline, **scale)
+
+
 def case_panels(entrants: list[Entrant], case: Cases, truth: Gauges | None) -> Plate:
-    """One row for each ensemble, on one colour scale."""
-    entrants = entrants[:_MOST_ENSEMBLES]
-    store, rows = entrants[0].store, [_fields(entrant, case) for entrant in entrants]
-    titles = list(max(rows, key=len)) + ["gauges"] * bool(truth)
-    figure, grid = map_grid(store.lat, store.lon, len(rows), len(titles), bar_height=0.6)
-    amounts = [field.ravel() for row in rows for field in row.values()] + (
-        [truth.read(case.start)[0]] if truth else []
-    )
+    """The first few ensembles, each on one row of tall maps or two of wide ones, all on one colour scale."""
+    store = entrants[0].store
+    rows_each = 1 if is_tall(store.lat, store.lon) else 2
+    shown = {entrant: _fields(entrant, case) for entrant in entrants[: _MOST_ROWS // rows_each]}
+    across = -(-(max(map(len, shown.values())) + bool(truth)) // rows_each)
+    figure, grid = map_grid(store.lat, store.lon, rows_each * len(shown), across, bar_height=0.6)
+    amounts = [field.ravel() for fields in shown.values() for field in fields.values()]
+    amounts += [truth.read(case.start)[0]] if truth else []
     scale = rain_scale(np.fmax.reduce(np.concatenate(amounts), initial=0))
-    for entrant, fields, row in zip(entrants, rows, grid, strict=True):
-        lat, lon = entrant.store.lat, entrant.store.lon
-        for axes, title in zip(row, titles, strict=True):
+    for (entrant, fields), maps in zip(shown.items(), grid.reshape(len(shown), -1), strict=True):
+        lat, lon, free = entrant.store.lat, entrant.store.lon, iter(maps)
+        for (title, field), axes in zip(fields.items(), free, strict=False):
+            image = show(axes, lat, lon, field, scale)
             axes.set_title(f"{entrant.name}\n{title}", fontsize=8.5)
-            if title in fields:
-                image = show(axes, lat, lon, fields[title], scale)
         if truth:
-            show_cover(row[-1], lat, lon, fields["mean"])
-            networks = [(one, mark) for one, mark in ((entrant.assimilated, "^"), (truth, "o")) if one]
-            size = dot_size(sum(len(network.sites) for network, _ in networks), row[-1]) * 1.5
-            for network, marker in networks:
-                where = store.unwrap(network.sites.lon), network.sites.lat
-                readings = network.read(case.start)[0]
-                row[-1].scatter(
-                    *where, size, readings, marker=marker, edgecolors="0.3", linewidths=0.3, **scale
-                )
+            axes = next(free)
+            show_cover(axes, lat, lon, fields["mean"])
+            _show_gauges(axes, entrant, truth, case, scale)
+            axes.set_title("gauges", fontsize=8.5)
+        for axes in free:
+            axes.set_visible(False)
     figure.colorbar(
         image, ax=grid, location="bottom", shrink=0.6, aspect=40, pad=0.02, format="%g", label="mm"
     )
@@ -65,6 +71,13 @@ def case_panels(entrants: list[Entrant], case: Cases, truth: Gauges | None) -> P
 
 def wettest_case(contest: Contest) -> Plate:
     return case_panels(contest.ranking, contest.wettest(1), contest.truth)
+
+
+def heaviest_reading(contest: Contest) -> Plate:
+    peak = contest.observed.peak.argmax(keepdims=True)
+    if peak == contest.wetness.argmax():
+        raise Unsupported("it fell in the wettest step, which is shown")
+    return case_panels(contest.ranking[:1], contest.cases[peak], contest.truth)
 
 
 def _window(contest: Contest) -> Cases:
@@ -87,25 +100,29 @@ def station_series(contest: Contest) -> Plate:
     sites, style = contest.truth.sites[chosen], line(contest, entrant)
     members, unbroken = entrant.draw(cases, sites), cases.follows()[1:].all()
     # Scattered events are set side by side: lines through the time between them would invent rain.
-    times = cases.start if unbroken else np.arange(1, len(cases) + 1)
+    edges = dates.date2num(np.r_[cases.start, cases.start[-1] + cases.interval])
+    edges = edges if unbroken else np.arange(len(edges)) + 0.5
     figure, grid = panels(len(chosen), most_across=1, height=2.1, sharex=True)
-    figure.set_figwidth(9)
+    figure.set_figwidth(WIDTH)
     for site, axes in enumerate(grid):
         for levels, label, alpha in (((0, 1), "all members", 0.15), ((0.1, 0.9), "middle 80%", 0.3)):
-            band = np.quantile(members[:, site], levels, axis=-1)
-            axes.fill_between(
-                times, *band, step="mid", color=style["color"], alpha=alpha, linewidth=0, label=label
-            )
-        axes.step(times, members[:, site].mean(-1), where="mid", **style | {"label": f"{entrant.name}, mean"})
+            low, high = np.quantile(members[:, site], levels, axis=-1)
+            axes.stairs(high, edges, baseline=low, fill=True, color=style["color"], alpha=alpha, label=label)
+        axes.stairs(
+            members[:, site].mean(-1), edges, baseline=None, **style | {"label": f"{entrant.name}, mean"}
+        )
         if entrant.raw:
-            axes.step(
-                times, entrant.raw.draw(cases, sites)[:, site, 0], where="mid", **line(contest, entrant.raw)
+            axes.stairs(
+                entrant.raw.draw(cases, sites)[:, site, 0], edges, baseline=None, **line(contest, entrant.raw)
             )
-        axes.plot(times, readings[:, chosen[site]], "o", color="black", markersize=3, label="gauge")
+        middles = (edges[1:] + edges[:-1]) / 2
+        axes.plot(middles, readings[:, chosen[site]], "o", color="black", markersize=3, label="gauge")
+        axes.use_sticky_edges = False
         axes.set(ylabel="mm", title=f"station at {sites.lat[site]:.2f}°N, {sites.lon[site]:.2f}°E")
     if unbroken:
-        grid[-1].xaxis.set_major_formatter(dates.ConciseDateFormatter(grid[-1].xaxis.get_major_locator()))
-    grid[-1].set_xlabel("start of the step (UTC)" if unbroken else "events, in order of time")
+        locator = dates.AutoDateLocator()
+        grid[-1].xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+    grid[-1].set_xlabel("time (UTC)" if unbroken else "events, in order of time")
     legend(figure)
     return Plate(
         figure,

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.colors import CenteredNorm
 
 from primer_ray.verify.contest import Contender, Contest
-from primer_ray.verify.figures.maps import dot_size, map_grid, show_cover
+from primer_ray.verify.figures.maps import dot_size, is_tall, map_grid, show_cover
 from primer_ray.verify.figures.plate import Plate, Unsupported
 from primer_ray.verify.study import Entrant
 
@@ -24,7 +24,7 @@ def _gain_maps(contest: Contest, matches: list[tuple[Entrant, Contender]], other
         ]
     )
     scale = CenteredNorm(halfrange=max(np.nanquantile(np.abs(gains), 0.95), 1e-3))
-    tall = len(store.lat) > 1.2 * len(store.lon)
+    tall = is_tall(store.lat, store.lon)
     across = len(matches) <= (_MOST_ACROSS if tall else 3) and (tall or len(matches) > 1)
     figure, grid = map_grid(store.lat, store.lon, *((2, len(matches)) if across else (len(matches), 2)))
     cover = store.fields(contest.wettest(1), members=1)[0, 0]
@@ -41,7 +41,7 @@ def _gain_maps(contest: Contest, matches: list[tuple[Entrant, Contender]], other
             linewidths=0.3 if len(sites) < 500 else 0,
         )
         ours, theirs = matches[match]
-        axes.set_title(f"{ours.name}: {list(_SCORES.values())[score]}\nagainst {theirs.name}", fontsize=8.5)
+        axes.set_title(f"{ours.name}: {list(_SCORES.values())[score]}\nvs {theirs.name}", fontsize=8.5)
     figure.colorbar(dots, ax=grid, extend="both", shrink=0.7, aspect=30, label="Δ (mm); positive is better")
     return Plate(
         figure,

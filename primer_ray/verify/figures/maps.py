@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 
-from primer_ray.verify.diagnostics.intensity import ROUND_AMOUNTS
 from primer_ray.verify.figures.plate import WIDTH
 
 NO_DATA = "#dfe3e8"
@@ -20,6 +19,11 @@ def extent(lat: np.ndarray, lon: np.ndarray) -> tuple[float, float, float, float
     steps = [np.diff(axis).mean() if len(axis) > 1 else 0 for axis in (lon, lat)]
     east, north = ((step or max(steps) or 0.1) / 2 for step in steps)
     return lon[0] - east, lon[-1] + east, lat[0] - north, lat[-1] + north
+
+
+def is_tall(lat: np.ndarray, lon: np.ndarray) -> bool:
+    """Whether five or six maps still read well side by side."""
+    return len(lat) > 1.2 * len(lon) * np.cos(np.radians(lat.mean()))
 
 
 def map_grid(
@@ -73,8 +77,10 @@ def dot_size(count: int, axes: Axes) -> float:
 
 
 def rain_scale(heaviest: float) -> dict:
-    """Round classes of rain up to this amount; white below the first."""
-    levels = ROUND_AMOUNTS[max(heaviest, 1) >= ROUND_AMOUNTS][-8:]
+    """Round classes of rain up to this amount, which widen as it gets heavier; white below the first."""
+    levels = np.unique(
+        [float(f"{level:.1g}") for level in max(heaviest, 1) * np.linspace(0.07, 0.92, 10) ** 2.2]
+    )
     colours = colormaps["YlGnBu"](np.linspace(0.1, 1, len(levels)))
     return {
         "cmap": ListedColormap([(1, 1, 1, 1), *colours]),

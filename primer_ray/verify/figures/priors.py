@@ -9,7 +9,7 @@ from matplotlib.colors import CenteredNorm, Normalize
 from primer_ray.verify.cases import BLOCK_VALUES, evenly
 from primer_ray.verify.diagnostics.climate import Climate
 from primer_ray.verify.diagnostics.spectrum import mean_spectrum
-from primer_ray.verify.figures.maps import dot_size, map_grid, show, show_cover
+from primer_ray.verify.figures.maps import dot_size, is_tall, map_grid, show, show_cover
 from primer_ray.verify.figures.plate import COLOURS, GUIDE, Plate, Unsupported, legend, panels
 from primer_ray.verify.figures.realism import MIN_SPECTRUM_SIDE, spectrum_plate
 from primer_ray.verify.study import Prior
@@ -36,10 +36,11 @@ def climate_maps(climate: Climate) -> Plate:
     prior, store = climate.prior, climate.prior.store
     if min(climate.sizes) < 2 or np.isnan(climate.source["mean"]).all():
         raise Unsupported("it needs two draws and two steps of the source at the same places")
-    figure, grid = map_grid(store.lat, store.lon, 2, len(_LABELS), bar_height=0.6)
+    bands = 1 if is_tall(store.lat, store.lon) else 2
+    figure, grid = map_grid(store.lat, store.lon, 2 * bands, len(_LABELS) // bands, bar_height=0.6 * bands)
     lat, lon, cover = np.unique(climate.lat), np.unique(climate.lon), next(store.draws())[0]
     correlations = climate.correlations()
-    for column, (name, label) in zip(grid.T, _LABELS.items(), strict=True):
+    for column, (name, label) in zip(np.hstack(np.split(grid, bands)).T, _LABELS.items(), strict=True):
         maps = np.stack([climate.source[name], climate.draws[name]])
         scale = _scale(name, maps)
         for axes, values in zip(column, maps, strict=True):
@@ -66,7 +67,7 @@ def climate_maps(climate: Climate) -> Plate:
         bar.ax.locator_params(nbins=3)
     return Plate(
         figure,
-        f"Above, {climate.sizes[0]:,} training steps of {prior.source}; below, {climate.sizes[1]:,} draws from "
+        f"In each pair: above, {climate.sizes[0]:,} training steps of {prior.source}; below, {climate.sizes[1]:,} draws from "
         f"the prior; r is the correlation between the two maps. On IMERG the paper reports {PAPER_CLIMATE['mean']} "
         f"for the mean and {PAPER_CLIMATE['deviation']} for the deviation. Maximum and skewness grow with the "
         "number of fields, so compare their patterns only.",
