@@ -13,7 +13,7 @@ MIN_STEPS = 10
 def block_length(series: np.ndarray) -> int:
     """Twice the length that best estimates the variance of an AR(1) series' mean, and at least n^⅓.
 
-    That length (Politis and White 2004) accepts a bias towards too little variance; doubling halves it.
+    That length accepts a bias towards too little variance; doubling halves it.
     """
     size, anomaly = len(series), series - series.mean()
     persistence = np.clip(anomaly[1:] @ anomaly[:-1] / max(anomaly @ anomaly, 1e-300), 0, 0.98)

@@ -92,9 +92,8 @@ def _thresholds(truth: Gauges, cases: Cases) -> np.ndarray:
 
 def _hold(entrants: list[Entrant], guests: list[Entrant], truth: Gauges) -> Contest:
     cases, sites = entrants[0].cases, truth.sites
-    contenders = list(
-        dict.fromkeys([*entrants, *guests, *(rival for one in entrants for rival in one.rivals)])
-    )
+    rivals = [rival for entrant in entrants for rival in entrant.rivals]
+    contenders: list[Contender] = list(dict.fromkeys([*entrants, *guests, *rivals]))
     log.info("Scoring %s on %d steps", ", ".join(one.name for one in contenders), len(cases))
     thresholds = _thresholds(truth, cases)
     observed = Tally(cases, sites, 1, thresholds)

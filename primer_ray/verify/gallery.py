@@ -82,7 +82,9 @@ def contest_exhibits(study: Study, contest: Contest) -> dict[str, list[Exhibit]]
 def _unscored_case(entrant: Entrant) -> Plate:
     """With no gauges to say which step was wettest, the first member does, among a sample of steps."""
     cases = entrant.cases[evenly(len(entrant.cases), 50)]
-    totals = [np.nansum(entrant.store.fields(cases[[index]], members=1)) for index in range(len(cases))]
+    totals = [
+        np.nansum(entrant.store.fields(cases[index : index + 1], members=1)) for index in range(len(cases))
+    ]
     return events.case_panels([entrant], cases[np.argmax(totals, keepdims=True)], None)
 
 

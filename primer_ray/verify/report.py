@@ -40,7 +40,7 @@ def _replace(folder: str, files: dict[str, bytes], scores: dict[str, Any]) -> No
 
 
 def write_report(study: Study, folder: str) -> dict[str, Any]:
-    """Write `index.html`, `figures/`, `stations.csv` and `scores.json`, and return the content of the last."""
+    """Write `index.html`, `figures/`, `stations.csv` and `scores.json`; return the content of the last."""
     _refuse_foreign_files(folder)
     contests = hold_contests(study.entrants, study.truth) if study.truth else []
     climates = [compare_climate(prior) for prior in study.priors]

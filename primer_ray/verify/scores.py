@@ -5,7 +5,7 @@ import properscoring
 
 
 def fair_crps(members: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """mean |xᵢ − y| − Σᵢⱼ |xᵢ − xⱼ| / (2 m (m − 1)), whose expectation is the same for any m (Ferro 2014).
+    """mean |xᵢ − y| − Σᵢⱼ |xᵢ − xⱼ| / (2 m (m − 1)), whose expectation is the same for any m.
 
     For one member it is the absolute error.
     """
@@ -19,7 +19,7 @@ def fair_crps(members: np.ndarray, observed: np.ndarray) -> np.ndarray:
 
 
 def expected_error(members: np.ndarray) -> np.ndarray:
-    """The squared error of its mean that a calibrated ensemble expects: s² (m + 1) / m (Fortin et al. 2014)."""
+    """The squared error of its mean that a calibrated ensemble expects: s² (m + 1) / m."""
     size = members.shape[-1]
     if size == 1:
         return np.zeros(members.shape[:-1])
@@ -27,7 +27,7 @@ def expected_error(members: np.ndarray) -> np.ndarray:
 
 
 def rank_counts(members: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """How often the reading takes each of the m + 1 ranks. A tie is shared equally among the ranks it spans."""
+    """How often the reading takes each of the m + 1 ranks. A tie is shared among the ranks it spans."""
     size = members.shape[-1]
     lowest = (members < observed[..., None]).sum(-1).ravel()
     beyond = (members <= observed[..., None]).sum(-1).ravel() + 1
@@ -45,7 +45,7 @@ def brier(members: np.ndarray, observed: np.ndarray, thresholds: np.ndarray) -> 
 def variogram_terms(
     members: np.ndarray, observed: np.ndarray, pairs: tuple[np.ndarray, np.ndarray]
 ) -> np.ndarray:
-    """(|yᵢ − yⱼ|^½ − mean |xᵢ − xⱼ|^½)² for each pair of stations (Scheuerer and Hamill 2015).
+    """(|yᵢ − yⱼ|^½ − mean |xᵢ − xⱼ|^½)² for each pair of stations.
 
     Args:
         members: (case, site, member).
@@ -83,7 +83,7 @@ def correlation(sums: np.ndarray) -> np.ndarray:
 
 
 def kge(sums: np.ndarray) -> np.ndarray:
-    """1 − √((r − 1)² + (σₓ/σᵧ − 1)² + (μₓ/μᵧ − 1)²) from `moments` of estimate x and reading y (Gupta 2009)."""
+    """1 − √((r − 1)² + (σₓ/σᵧ − 1)² + (μₓ/μᵧ − 1)²) from `moments` of estimate x and reading y."""
     spread_x, spread_y, _ = _centred(sums)
     parts = correlation(sums), np.sqrt(ratio(spread_x, spread_y)), ratio(sums[1], sums[2])
     return 1 - np.sqrt(sum((part - 1) ** 2 for part in parts))

@@ -13,7 +13,7 @@ from primer_ray.data.prepared import FITTING_ROLES, Prepared
 from primer_ray.errors import InputError
 from primer_ray.verify.cases import Cases
 from primer_ray.verify.gauges import prepared_gauges
-from primer_ray.verify.rivals import Rivals
+from primer_ray.verify.rivals import KINDS, Rivals
 from primer_ray.verify.stores import Store
 from primer_ray.verify.study import Entrant, Prior, Rival, Study
 
@@ -53,12 +53,13 @@ class _Roster:
         return f"{kind} ({', '.join(apart)})" if apart else kind
 
     def rivals(self, ensemble: Ensemble) -> tuple[Rival, ...]:
-        fit, climate = self.fit(ensemble), self._fit(None, None)
         chosen = []
-        for kind in fit.kinds:
-            name = self._name(kind, ensemble.background, self._source(ensemble))
-            draw = (climate if kind == "climatology" else fit).draw
-            chosen.append(self._rivals.setdefault(name, Rival(name, kind, partial(draw, kind))))
+        for kind in KINDS:
+            # Climatology takes no evidence, so one serves every ensemble.
+            fit = self._fit(None, None) if kind == "climatology" else self.fit(ensemble)
+            if kind in fit.kinds:
+                name = self._name(kind, ensemble.background, self._source(ensemble))
+                chosen.append(self._rivals.setdefault(name, Rival(name, kind, partial(fit.draw, kind))))
         return tuple(chosen)
 
 
@@ -144,7 +145,8 @@ def configured_study(config: Config) -> Study:
         cases = store.cases[prepared.within("test", store.cases.start)]
         if outside := len(store.cases) - len(cases):
             notes.append(
-                f"{name}: {outside:,} of its {len(store.cases):,} steps lie outside the test period and are not scored."
+                f"{name}: {outside:,} of its {len(store.cases):,} steps lie outside the test period "
+                "and are not scored."
             )
         if len(cases):
             entrants.append(_entrant(name, ensembles[name], store, cases, roster))
@@ -153,10 +155,12 @@ def configured_study(config: Config) -> Study:
         remedy = "give some stations the role `test`, or raise `holdout`"
         remedy = remedy if prepared.manifest.names("gauges") else "add a source of gauges"
         notes.insert(0, f"Nothing could be scored, since there is no test station: {remedy}.")
-    elif unmatched := [one.name for one in entrants if all(rival.kind == "raw" for rival in one.rivals)]:
+    elif unmatched := [
+        one.name for one in entrants if not any(rival.kind == "forest" for rival in one.rivals)
+    ]:
         notes.append(
-            f"No rival could be fitted for {', '.join(unmatched)}: in the training and validation periods, "
-            "the background has too few steps with gauge readings."
+            f"No forest or other correction could be fitted as a rival to {', '.join(unmatched)}: "
+            "the training and validation periods hold too few steps with gauge readings and its evidence."
         )
     loss = storage.join(config.output, "model", "loss.png")
     return Study(

@@ -1,14 +1,15 @@
 """Reading an ensemble store of the documented layout, whoever wrote it."""
 
+import json
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from primer_ray import storage
-from primer_ray.data.prepared import holding_cells
+from primer_ray.data.intervals import spell
 from primer_ray.errors import InputError
 from primer_ray.verify.cases import Cases, blocks
 from primer_ray.verify.sites import Sites
@@ -28,6 +29,23 @@ def read_cases(rain: xr.DataArray, cases: Cases) -> np.ndarray:
         own = cases.init_time == start
         values[own] = rain.sel(init_time=start, lead_time=cases.lead[own]).to_numpy()
     return values
+
+
+def cell_edges(lat: np.ndarray, lon: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Halfway between the centres, along each axis. A single row or column is taken to be of square cells."""
+
+    def edges(centres: np.ndarray, others: np.ndarray) -> np.ndarray:
+        steps = np.diff(centres if len(centres) > 1 else others[:2])
+        steps = steps if len(steps) else np.array([0.1])
+        return np.r_[centres[0] - steps[0] / 2, (centres[1:] + centres[:-1]) / 2, centres[-1] + steps[-1] / 2]
+
+    return edges(lat, lon), edges(lon, lat)
+
+
+def _holding(edges: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """A point on an edge, to within rounding, belongs to the cell above it."""
+    index = np.searchsorted(edges, points + 1e-6 * (edges[1] - edges[0]), side="right") - 1
+    return np.where(index < len(edges) - 1, index, -1)
 
 
 def _open(url: str) -> xr.Dataset:
@@ -81,7 +99,10 @@ class Store:
         self.url = url
         self.attributes: dict[str, Any] = dataset.attrs
         self._rain = _checked_rain(url, dataset)
-        self.lat, self.lon = self._rain["lat"].to_numpy(), self._rain["lon"].to_numpy()
+        # By way of their shortest decimals, so that single-precision centres give edges on round numbers too.
+        self.lat, self.lon = (
+            self._rain[axis].to_numpy().astype(str).astype(float) for axis in ("lat", "lon")
+        )
         self.members = self._rain.sizes["member"]
         self.cases: Cases | None = None
         if "time" in self._rain.dims:
@@ -94,13 +115,25 @@ class Store:
         bounds = [dataset[name].values for name in ("time_bnds", "lead_time_bnds") if name in dataset]
         stated = [np.diff(edges).ravel() for edges in bounds if edges.dtype.kind in "Mm"]
         lengths = np.unique(np.concatenate([*stated, np.array([expected] if expected else [], "m8[s]")]))
-        if len(lengths) != 1:
-            found = " and ".join(str(pd.Timedelta(length)) for length in lengths[:2]) or "not stated"
+        if not len(lengths):
             raise InputError(
-                f"{self.url}: the interval is {found}, where one length is needed. "
-                "State it, or write the store again with matching time bounds."
+                f"{self.url} has no time bounds, so its interval is not stated. Give --interval."
+            )
+        if len(lengths) > 1:
+            found = " and ".join(spell(length) for length in lengths[:2])
+            raise InputError(
+                f"{self.url}: steps of {found} meet here, where one length is needed. "
+                "Write the store again, with the interval of the other data."
             )
         return lengths[0].astype("timedelta64[s]")
+
+    @property
+    def simulated(self) -> bool:
+        """Whether the config that it carries says so."""
+        try:
+            return json.loads(self.attributes["config"])["simulated"] is True
+        except (KeyError, TypeError, ValueError):
+            return False
 
     def unwrap(self, lon: np.ndarray) -> np.ndarray:
         """Longitudes moved by whole turns to lie nearest the grid."""
@@ -108,11 +141,20 @@ class Store:
 
     def cells(self, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
         """Row and column of the cell that holds each station; -1 outside."""
-        return holding_cells(self.lat, sites.lat), holding_cells(self.lon, self.unwrap(sites.lon))
+        lat, lon = cell_edges(self.lat, self.lon)
+        return _holding(lat, sites.lat), _holding(lon, self.unwrap(sites.lon))
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except (RuntimeError, ValueError) as error:  # what Zarr's codecs raise
+            raise InputError(f"{self.url} is damaged ({error}). Delete it and write it again.") from error
 
     def fields(self, cases: Cases, members: int | None = None) -> np.ndarray:
         """(case, member, lat, lon), for all members or the first few."""
-        return read_cases(self._rain.isel(member=slice(members)), cases)
+        with self._reading():
+            return read_cases(self._rain.isel(member=slice(members)), cases)
 
     def stream(self, cases: Cases) -> Iterator[np.ndarray]:
         """The same, a few cases at a time."""
@@ -122,7 +164,9 @@ class Store:
     def draws(self) -> Iterator[np.ndarray]:
         """Draws from a prior, (member, lat, lon), a few at a time."""
         for block in blocks(self.members, self.lat.size * self.lon.size):
-            yield self._rain[block].to_numpy()
+            with self._reading():
+                draws = self._rain[block].to_numpy()
+            yield draws
 
     def draw(self, cases: Cases, sites: Sites) -> np.ndarray:
         """Members at stations, (case, site, member); NaN outside the grid."""

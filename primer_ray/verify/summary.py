@@ -102,8 +102,8 @@ def _caveats(sample: Scores) -> Iterator[str]:
     if sample["missing"]:
         gaps = ", ".join(f"{name} at {count:,}" for name, count in sample["missing"].items())
         yield (
-            f"{sample['readings'] - sample['n']:,} of the {sample['readings']:,} readings for {names} are left "
-            f"out for every method, because some have no value there: {gaps}."
+            f"{sample['readings'] - sample['n']:,} of the {sample['readings']:,} readings for {names} are "
+            f"left out for every method, because some have no value there: {gaps}."
         )
     if sample["chosen_by_rain"]:
         yield f"The events of {names} were chosen by observed rain, which favours wet forecasts."
@@ -111,9 +111,10 @@ def _caveats(sample: Scores) -> Iterator[str]:
 
 def _climate(name: str, prior: Scores) -> str:
     mean, deviation = (number(prior["correlations"][key], 2) for key in PAPER_CLIMATE)
+    paper = " and ".join(map(str, PAPER_CLIMATE.values()))
     return (
-        f"{name}: the prior's climate correlates with its source's ({prior['source']}) at {mean} for the mean and "
-        f"{deviation} for the deviation (the paper, on IMERG: {' and '.join(map(str, PAPER_CLIMATE.values()))})."
+        f"{name}: the prior's climate correlates with its source's ({prior['source']}) at {mean} for the "
+        f"mean and {deviation} for the deviation (the paper, on IMERG: {paper})."
     )
 
 

@@ -71,7 +71,7 @@ def rain_from(latent):
 
 @dataclass
 class World:
-    """Rain is a function of `signal` plus noise. The satellite sees the signal alone, and too little of it."""
+    """Rain is a function of `signal` plus noise. The satellite sees the signal alone, and reads low."""
 
     signal: np.ndarray
     truth: np.ndarray
@@ -114,3 +114,10 @@ def configure(output, simulated=False, **ensembles):
     names = {"satellite", "gauges"} | {one.get("background") or "satellite" for one in ensembles.values()}
     sources = {name: {"path": name} for name in names}
     return Config(output=str(output), sources=sources, ensembles=ensembles, simulated=simulated)
+
+
+def crps_by_pairs(members, observed):
+    """The fair CRPS as it is defined, over all pairs of members."""
+    size, members = members.shape[-1], members.astype(float)
+    apart = np.abs(members[..., None] - members[..., None, :]).sum((-2, -1))
+    return np.abs(members - observed[..., None]).mean(-1) - apart / (2 * size * (size - 1))

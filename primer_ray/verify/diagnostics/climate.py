@@ -64,7 +64,7 @@ class Climate:
 
 
 def _gathered(parts: Iterable[np.ndarray], places: tuple[np.ndarray, ...]) -> np.ndarray:
-    return np.concatenate([part[(slice(None), *places)] for part in parts])
+    return np.concatenate([np.moveaxis(part, 0, -1)[places].T for part in parts])
 
 
 def compare_climate(prior: Prior) -> Climate:

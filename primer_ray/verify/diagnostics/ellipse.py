@@ -1,4 +1,4 @@
-"""The ellipse on which the lagged spatial correlation falls to 0.6: the size and direction of rain systems."""
+"""The ellipse on which lagged spatial correlation falls to 0.6: the size and direction of rain systems."""
 
 from dataclasses import dataclass
 

@@ -24,12 +24,12 @@ def ranks(contest: Contest) -> Plate:
         counts = contest.tallies[one].ranks
         edges = np.arange(len(counts) + 1) + 0.5
         axes.stairs(counts / counts.mean(), edges, fill=True, color=line(contest, one)["color"])
-        axes.axhline(1, **GUIDE | {"color": "black", "zorder": 3})
+        axes.axhline(1, color="black", linewidth=0.7)
         axes.set(title=one.name, xticks=[1, len(counts)], xlabel="rank of the reading")
     figure.supylabel("frequency over expected", fontsize=9)
     return Plate(
         figure,
-        "Flat is calibrated. A U means too little spread, a dome too much; a tall right end means that gauges "
+        "Flat is calibrated. A U means too little spread, a dome too much; a tall right end, that gauges "
         "often read more than every member. A reading that ties with members, as on dry steps, is shared "
         "equally among the tied ranks.",
     )

@@ -30,10 +30,10 @@ def _fields(entrant: Entrant, case: Cases) -> dict[str, np.ndarray]:
 def _show_gauges(axes: Axes, entrant: Entrant, truth: Gauges, case: Cases, scale: dict) -> None:
     networks = [(one, marker) for one, marker in ((entrant.assimilated, "^"), (truth, "o")) if one]
     size = 1.5 * dot_size(sum(len(network.sites) for network, _ in networks), axes)
-    outline = {"edgecolors": "0.3", "linewidths": 0.3 if size > 6 else 0}
+    style: dict = scale | {"s": size, "edgecolors": "0.3", "linewidths": 0.3 if size > 6 else 0}
     for network, marker in networks:
-        where = entrant.store.unwrap(network.sites.lon), network.sites.lat
-        axes.scatter(*where, size, network.read(case.start)[0], marker=marker, **outline, **scale)
+        lon, readings = entrant.store.unwrap(network.sites.lon), network.read(case.start)[0]
+        axes.scatter(lon, network.sites.lat, c=readings, marker=marker, **style)
 
 
 def case_panels(entrants: list[Entrant], case: Cases, truth: Gauges | None) -> Plate:
@@ -61,11 +61,11 @@ def case_panels(entrants: list[Entrant], case: Cases, truth: Gauges | None) -> P
     figure.colorbar(
         image, ax=grid, location="bottom", shrink=0.6, aspect=40, pad=0.02, format="%g", label="mm"
     )
-    dots = " Circles are test gauges, which no ensemble saw; triangles were assimilated." if truth else ""
+    dots = " Circles are test gauges; triangles were assimilated." if truth else ""
     return Plate(
         figure,
-        f"Rain in {_when(case)}. Each member should look like a real rain field; the mean is smoother, and the "
-        f"spread (standard deviation) shows where members disagree. Grey has no data.{dots}",
+        f"Rain in {_when(case)}. Each member should look like a real rain field; the mean is smoother, "
+        f"and the spread (standard deviation) shows where members disagree. Grey has no data.{dots}",
     )
 
 
@@ -74,7 +74,7 @@ def wettest_case(contest: Contest) -> Plate:
 
 
 def heaviest_reading(contest: Contest) -> Plate:
-    peak = contest.observed.peak.argmax(keepdims=True)
+    peak = contest.observed.peak.argmax(0, keepdims=True)
     if peak == contest.wetness.argmax():
         raise Unsupported("it fell in the wettest step, which is shown")
     return case_panels(contest.ranking[:1], contest.cases[peak], contest.truth)
@@ -98,6 +98,7 @@ def station_series(contest: Contest) -> Plate:
     by_total = reporting[np.argsort(-np.nansum(readings[:, reporting], axis=0))]
     chosen = by_total[np.unique([0, len(by_total) // 2])]
     sites, style = contest.truth.sites[chosen], line(contest, entrant)
+    style["label"] = f"{entrant.name}, mean"
     members, unbroken = entrant.draw(cases, sites), cases.follows()[1:].all()
     # Scattered events are set side by side: lines through the time between them would invent rain.
     edges = dates.date2num(np.r_[cases.start, cases.start[-1] + cases.interval])
@@ -108,9 +109,7 @@ def station_series(contest: Contest) -> Plate:
         for levels, label, alpha in (((0, 1), "all members", 0.15), ((0.1, 0.9), "middle 80%", 0.3)):
             low, high = np.quantile(members[:, site], levels, axis=-1)
             axes.stairs(high, edges, baseline=low, fill=True, color=style["color"], alpha=alpha, label=label)
-        axes.stairs(
-            members[:, site].mean(-1), edges, baseline=None, **style | {"label": f"{entrant.name}, mean"}
-        )
+        axes.stairs(members[:, site].mean(-1), edges, baseline=None, **style)
         if entrant.raw:
             axes.stairs(
                 entrant.raw.draw(cases, sites)[:, site, 0], edges, baseline=None, **line(contest, entrant.raw)

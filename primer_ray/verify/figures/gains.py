@@ -62,7 +62,7 @@ def against_baseline(contest: Contest) -> Plate:
         (one, baseline) for one in contest.entrants for baseline in contest.baselines(one)
     ]
     if not matches:
-        raise Unsupported("no ensemble under a baseline prior has the same background and covers these steps")
+        raise Unsupported("no baseline ensemble has the same background and covers these steps")
     return _gain_maps(contest, matches, "the baseline")
 
 

@@ -9,6 +9,7 @@ from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 
 from primer_ray.verify.figures.plate import WIDTH
+from primer_ray.verify.stores import cell_edges
 
 NO_DATA = "#dfe3e8"
 _TALLEST = 3.0  # inches
@@ -16,9 +17,8 @@ _TALLEST = 3.0  # inches
 
 def extent(lat: np.ndarray, lon: np.ndarray) -> tuple[float, float, float, float]:
     """West, east, south and north edge of a grid with these cell centres."""
-    steps = [np.diff(axis).mean() if len(axis) > 1 else 0 for axis in (lon, lat)]
-    east, north = ((step or max(steps) or 0.1) / 2 for step in steps)
-    return lon[0] - east, lon[-1] + east, lat[0] - north, lat[-1] + north
+    lat, lon = cell_edges(lat, lon)
+    return lon[0], lon[-1], lat[0], lat[-1]
 
 
 def is_tall(lat: np.ndarray, lon: np.ndarray) -> bool:
@@ -72,8 +72,8 @@ def show_cover(axes: Axes, lat: np.ndarray, lon: np.ndarray, field: np.ndarray) 
 
 def dot_size(count: int, axes: Axes) -> float:
     """In points squared: dots that together cover about a seventh of the map."""
-    box = axes.get_position().size * axes.figure.bbox.size * 72 / axes.figure.dpi
-    return float(np.clip(box.prod() / 7 / count, 2, 45))
+    area = axes.bbox.width * axes.bbox.height * (72 / axes.figure.dpi) ** 2
+    return float(np.clip(area / 7 / count, 2, 45))
 
 
 def rain_scale(heaviest: float) -> dict:

@@ -77,13 +77,16 @@ def line(contest: Contest, contender: Contender) -> dict[str, Any]:
 
 def legend(figure: Figure) -> None:
     """One legend under all panels."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     columns = int(figure.get_figwidth() / (0.7 + 0.065 * max(map(len, entries))))
     figure.legend(
-        entries.values(), entries, loc="outside lower center", ncols=max(1, min(columns, len(entries)))
+        list(entries.values()),
+        list(entries),
+        loc="outside lower center",
+        ncols=max(1, min(columns, len(entries))),
     )
 
 

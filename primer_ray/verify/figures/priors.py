@@ -10,7 +10,7 @@ from primer_ray.verify.cases import BLOCK_VALUES, evenly
 from primer_ray.verify.diagnostics.climate import Climate
 from primer_ray.verify.diagnostics.spectrum import mean_spectrum
 from primer_ray.verify.figures.maps import dot_size, is_tall, map_grid, show, show_cover
-from primer_ray.verify.figures.plate import COLOURS, GUIDE, Plate, Unsupported, legend, panels
+from primer_ray.verify.figures.plate import COLOURS, Plate, Unsupported, legend, panels
 from primer_ray.verify.figures.realism import MIN_SPECTRUM_SIDE, spectrum_plate
 from primer_ray.verify.study import Prior
 from primer_ray.verify.summary import PAPER_CLIMATE
@@ -67,10 +67,10 @@ def climate_maps(climate: Climate) -> Plate:
         bar.ax.locator_params(nbins=3)
     return Plate(
         figure,
-        f"In each pair: above, {climate.sizes[0]:,} training steps of {prior.source}; below, {climate.sizes[1]:,} draws from "
-        f"the prior; r is the correlation between the two maps. On IMERG the paper reports {PAPER_CLIMATE['mean']} "
-        f"for the mean and {PAPER_CLIMATE['deviation']} for the deviation. Maximum and skewness grow with the "
-        "number of fields, so compare their patterns only.",
+        f"In each pair: above, {climate.sizes[0]:,} training steps of {prior.source}; below, "
+        f"{climate.sizes[1]:,} draws from the prior; r is the correlation between the two maps. On IMERG the "
+        f"paper reports {PAPER_CLIMATE['mean']} for the mean and {PAPER_CLIMATE['deviation']} for the "
+        "deviation. Maximum and skewness grow with the number of fields, so compare their patterns only.",
     )
 
 
@@ -88,7 +88,7 @@ def prior_spectrum(prior: Prior) -> Plate:
     curves = [mean_spectrum(np.where(shared, np.log1p(one), np.nan), spacing) for one in (source, draws)]
     return spectrum_plate(
         list(zip(curves, styles, strict=True)),
-        "Where the two curves agree, the prior draws features of that size as strongly as its source has them.",
+        "Where the two curves agree, the prior has features of that size as strongly as its source.",
     )
 
 
@@ -103,11 +103,11 @@ def tau_sweep(sweeps: dict[str, dict[str, Any]]) -> Plate:
             colour = COLOURS[number % len(COLOURS)]
             name = f"{background}: τ = {sweep['chosen']:g}"
             axes.plot(sweep["tau"], np.array(sweep[score], float), marker="o", color=colour, label=name)
-            axes.axvline(sweep["chosen"], **GUIDE | {"color": colour})
+            axes.axvline(sweep["chosen"], color=colour, linewidth=0.7)
         axes.set(xlabel="τ", ylabel=label)
     legend(figure)
     return Plate(
         figure,
-        "SDEdit on the validation period. A small τ keeps the background with its errors; a large one forgets "
-        "it. The vertical line is the value that was chosen.",
+        "SDEdit on the validation period. A small τ keeps the background with its errors; a large one "
+        "forgets it. The vertical line is the value that was chosen.",
     )

@@ -130,8 +130,8 @@ def lagged_correlation(contest: Contest) -> Plate:
     return Plate(
         figure,
         f"Correlation of single members between test stations, by their offset. The orange ellipse is the "
-        f"fitted {LEVEL} contour and should match the gauges' dashed one. F is its focal length, from centre to "
-        "focus; O its orientation, anticlockwise from east. White offsets have no pair of stations.",
+        f"fitted {LEVEL} contour and should match the gauges' dashed one. F is its focal length, from "
+        "centre to focus; O its orientation, anticlockwise from east. White has no pair of stations.",
     )
 
 

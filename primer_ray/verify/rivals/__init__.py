@@ -20,6 +20,7 @@ from primer_ray.verify.rivals.kriging import Kriging
 from primer_ray.verify.rivals.quantile_mapping import QuantileMapping
 from primer_ray.verify.sites import Sites
 
+KINDS = ("raw", "climatology", "quantile_mapping", "kriging", "dressed", "forest")
 MEMBERS = 50
 
 

@@ -35,5 +35,5 @@ class Dressing:
         width = np.maximum(above - below, self.analogues)
         first = np.clip((below + above - width) // 2, 0, len(self.guesses) - width)
         drawn = first[:, None] + (uniforms * width[:, None]).astype(int)
-        # In the thin tail even the nearest guesses are far off, so outcomes are scaled; 1 mm spares light rain.
+        # In the tail even the nearest guesses are far off, so outcomes are scaled; 1 mm spares light rain.
         return self.outcomes[drawn] * (guesses[:, None] + 1) / (self.guesses[drawn] + 1)

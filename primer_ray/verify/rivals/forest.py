@@ -1,4 +1,4 @@
-"""A quantile regression forest (Meinshausen 2006) of extremely randomised trees.
+"""A quantile regression forest of extremely randomised trees.
 
 A member is the reading of a random training row that shares a node with the case, in a random tree.
 Readings are held relative to a first guess, so that members can follow a storm beyond the training record.

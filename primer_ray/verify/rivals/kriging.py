@@ -1,5 +1,6 @@
 """Kriging of the square root of rain, with the smoothed background as external drift."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -36,7 +37,7 @@ class Kriging:
         rows = evenly(len(tuning.predictors), _TUNING_ROWS)
         given, observed = tuning.predictors[rows], tuning.observed[rows]
         spacing = max(float(np.median(np.linalg.norm(given.offsets[:, 0], axis=-1))), 0.1)
-        choices = {
+        choices: dict[str, Iterable[float]] = {
             "length": spacing * 2.0 ** np.arange(-1, 6),
             "nugget": (0.01, 0.05, 0.15, 0.4),
             "slope": (0, 0.25, 0.5, 0.75, 1),

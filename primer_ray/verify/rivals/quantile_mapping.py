@@ -32,12 +32,14 @@ class QuantileMapping:
 
     def corrected(self, raw: np.ndarray, sites: Sites) -> np.ndarray:
         """(case, site). Beyond the training record, the excess is kept as it is."""
+        everyone = frozenset(range(len(self.past.sites)))
+        pools = (
+            [frozenset(lenders.tolist()) for lenders in self.past.lenders(sites, self.stations)]
+            if self.stations < len(everyone)
+            else [everyone] * len(sites)
+        )
         columns = []
-        for values, lenders in zip(raw.T, self.past.lenders(sites, self.stations), strict=True):
-            # A pool of all stations is one curve, with or without the station itself.
-            pool = frozenset(
-                lenders.tolist() if self.stations < len(self.past.sites) else range(self.stations)
-            )
+        for values, pool in zip(raw.T, pools, strict=True):
             if pool not in self._curves:
                 self._curves[pool] = self._curve(sorted(pool))
             source, target = self._curves[pool]

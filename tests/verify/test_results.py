@@ -1,0 +1,194 @@
+"""From a config to the content of scores.json, without the figures."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import stats
+
+from primer_ray.data.domain import Domain
+from primer_ray.errors import InputError
+from primer_ray.verify import cases
+from primer_ray.verify.contest import hold_contests
+from primer_ray.verify.diagnostics.climate import compare_climate
+from primer_ray.verify.results import all_scores
+from primer_ray.verify.setup import configured_study
+from primer_ray.verify.summary import score_rows, summary_lines
+from tests.verify.made import DAY, PERIODS, TEST, TIMES, World, configure, crps_by_pairs, write_store
+
+CORRECTED = {"background": "satellite"}
+FUSED = {"background": "satellite", "gauges": "gauges"}
+
+
+@pytest.fixture(scope="module")
+def world():
+    return World.make()
+
+
+def scored(output, **ensembles):
+    study = configured_study(configure(output, **ensembles))
+    return all_scores(
+        study, hold_contests(study.entrants, study.truth), list(map(compare_climate, study.priors))
+    )
+
+
+def store(output, name, values, steps=TEST, **attributes):
+    write_store(output / "ensembles" / f"{name}.zarr", values, attributes=attributes, time=TIMES[steps])
+
+
+@pytest.fixture(scope="module")
+def output(world, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("results")
+    world.prepare(folder)
+    store(folder, "ideal", world.ideal(12))
+    store(folder, "dry", 0.3 * world.ideal(12), prior="satellite", stage=1)
+    store(folder, "storms", world.ideal(12)[::4], slice(140, 200, 4))
+    return folder
+
+
+@pytest.fixture(scope="module")
+def scores(output):
+    return scored(output, ideal=CORRECTED, dry=CORRECTED, storms=FUSED | {"events": {"peak": 15}})
+
+
+def test_scores_are_those_of_their_definitions(world, scores):
+    members, observed = world.at(world.ideal(12), "test").mT, world.at(world.truth[TEST], "test")
+    mean, raw = members.mean(-1), world.at(world.satellite[TEST], "test")
+    rmse = np.sqrt(np.mean((mean - observed) ** 2))
+    parts = (
+        stats.pearsonr(mean.ravel(), observed.ravel())[0],
+        mean.std() / observed.std(),
+        mean.mean() / observed.mean(),
+    )
+    apart = [np.sqrt(np.abs(one[:, None] - one[:, :, None])) for one in (observed, members)]
+    expected = {
+        "n": 600,
+        "crps": crps_by_pairs(members, observed).mean(),
+        "mae": np.abs(mean - observed).mean(),
+        "rmse": rmse,
+        "bias": parts[2],
+        "spread_skill": np.sqrt(members.var(-1, ddof=1).mean() * 13 / 12) / rmse,
+        "kge": 1 - np.linalg.norm(np.subtract(parts, 1)),
+        "delta_mae": np.abs(raw - observed).mean() - np.abs(mean - observed).mean(),
+        "delta_crps": np.abs(raw - observed).mean() - crps_by_pairs(members, observed).mean(),
+        "areal_crps": crps_by_pairs(members.mean(1), observed.mean(1)).mean(),
+        "variogram": ((apart[0] - apart[1].mean(-1)) ** 2).sum() / (60 * 10 * 9),
+        "wet_share": np.mean(members >= 1),
+        "wet_share_gauges": np.mean(observed >= 1),
+        "p999_gauges": np.quantile(observed, 0.999),
+    }
+    found = scores["ensembles"]["ideal"]
+    assert {key: found[key] for key in expected} == pytest.approx(expected, rel=1e-4)
+    brier = np.mean(((members >= 1).mean(-1) - (observed >= 1)) ** 2)
+    assert found["brier"]["skill"][0] == pytest.approx(1 - brier / (observed >= 1).var())
+    summer = TIMES[TEST] >= np.datetime64("2020-06-01")
+    assert found["crps_by_season"]["Jun-Aug"] == pytest.approx(
+        crps_by_pairs(members, observed)[summer].mean()
+    )
+
+
+def test_scores_do_not_depend_on_the_size_of_a_block(output, scores, monkeypatch):
+    monkeypatch.setattr(cases, "BLOCK_VALUES", 30_000)
+    again = scored(output, ideal=CORRECTED)
+    for group, name in (("ensembles", "ideal"), ("baselines", "dressed")):
+        numbers = {key: value for key, value in scores[group][name].items() if isinstance(value, float)}
+        assert {key: again[group][name][key] for key in numbers} == pytest.approx(numbers, rel=1e-4)
+
+
+def test_each_ensemble_meets_rivals_with_its_own_evidence_and_events(scores):
+    rivals = {name: list(one["rivals"]) for name, one in scores["ensembles"].items()}
+    assert rivals["ideal"] == ["raw", "climatology", "quantile_mapping", "dressed", "forest (no gauges)"]
+    again = [f"{kind} (events of storms)" for kind in ("raw", "climatology", "quantile_mapping")]
+    assert rivals["storms"] == [*again, "kriging", "forest"]
+    for name, count in (("ideal", 600), ("storms", 150)):
+        assert {scores["baselines"][rival]["n"] for rival in rivals[name]} == {count}
+
+
+def test_a_baseline_prior_is_compared_on_the_ensembles_own_events(world, scores):
+    members, observed = world.at(world.ideal(12)[::4], "test").mT, world.at(world.truth[TEST][::4], "test")
+    gain = (crps_by_pairs(0.3 * members, observed) - crps_by_pairs(members, observed)).mean()
+    assert scores["ensembles"]["storms"]["baseline_priors"] == ["dry"]
+    assert scores["ensembles"]["storms"]["versus"]["dry"]["delta_crps"] == pytest.approx(gain, rel=1e-4)
+
+
+def test_the_summary_names_the_winner_the_losses_and_the_selection(scores):
+    lines = summary_lines(scores)
+    assert lines[0].startswith("The best ensemble is ideal")
+    assert "It beats the baseline, dry" in lines[1]
+    assert lines[2].startswith("dry: ")
+    assert "It loses to its strongest rival" in lines[2]
+    assert "too dry" in lines[2]
+    assert "The events of storms were chosen by observed rain, which favours wet forecasts." in lines
+
+
+def test_the_table_has_every_method_once(scores):
+    header, *rows = score_rows(scores)
+    assert sorted(row[0] for row in rows) == sorted([*scores["ensembles"], *scores["baselines"]])
+    crps = {row[0]: row[header.index("CRPS")] for row in rows}
+    assert crps["raw"] == f"{scores['baselines']['raw']['crps']:.3f}"
+
+
+def test_a_gap_in_one_ensemble_is_left_out_for_all_and_reported(world, tmp_path):
+    readings, members = world.at(world.truth).copy(), world.ideal(4)
+    readings[140, 0] = members[:2, 3] = np.nan
+    world.prepare(tmp_path, gauges=readings)
+    store(tmp_path, "gappy", members)
+
+    scores = scored(tmp_path, gappy=CORRECTED)
+
+    assert {one["n"] for one in (*scores["ensembles"].values(), *scores["baselines"].values())} == {580}
+    assert scores["samples"]["gappy"]["missing"] == {"gappy": 19}
+    assert any(line.startswith("19 of the 599 readings") for line in summary_lines(scores))
+
+
+def test_events_outside_the_test_period_are_not_scored(world, output):
+    store(output, "early", world.ideal(4, slice(135, 145)), slice(135, 145))
+    scores = scored(output, early=CORRECTED)
+    assert scores["ensembles"]["early"]["n"] == 50
+    assert "early: 5 of its 10 steps lie outside the test period and are not scored." in summary_lines(scores)
+    assert "too few steps to say how sure" in summary_lines(scores)[1]
+
+
+def test_the_test_stations_of_every_gauge_source_are_used(world, tmp_path):
+    world.prepare(tmp_path, agency=2 * world.at(world.truth))
+    store(tmp_path, "both", world.ideal(4))
+    members, observed = world.at(world.ideal(4), "test"), world.at(world.truth[TEST], "test")
+    found = scored(tmp_path, both=FUSED)["ensembles"]["both"]
+    assert (found["n"], found["bias"]) == pytest.approx(
+        (1200, members.mean() / observed.mean() / 1.5), rel=1e-5
+    )
+
+
+def test_a_forecast_is_scored_by_lead_time_at_the_step_that_ends_there(world, tmp_path):
+    starts = np.arange(150, 190, 2)
+    axes = {"init_time": TIMES[starts], "lead_time": DAY * np.array([1, 2, 3])}
+    valid = world.truth[starts[:, None] + np.arange(3)]
+    error = np.array([1, 2, 3])[:, None, None]
+    world.prepare(tmp_path, model=xr.DataArray(valid + 2 * error, axes, (*axes, "lat", "lon")))
+    write_store(tmp_path / "ensembles/ahead.zarr", np.stack([valid + error] * 2, axis=2), **axes)
+
+    scores = scored(tmp_path, ahead={"background": "model", "gauges": "gauges"})
+
+    by_lead = scores["ensembles"]["ahead"]["by_lead"]
+    assert by_lead["lead_hours"] == [24, 48, 72]
+    assert by_lead["crps"] + by_lead["raw_crps"] == pytest.approx([1, 2, 3, 2, 4, 6], rel=1e-5)
+    assert list(scores["baselines"]) == ["raw", "climatology"]
+    assert any("too few steps with gauge readings" in note for note in scores["notes"])
+
+
+def test_draws_are_compared_with_the_training_period_of_their_source(world, output):
+    train = PERIODS["train"]
+    write_store(output / "ensembles/same.zarr", 2 * world.satellite[train])
+    write_store(output / "ensembles/other.zarr", world.truth[TEST])
+    priors = scored(output, same={"prior": "satellite"}, other={"prior": "gauges"})["priors"]
+    fitting = (world.stations.role != "test").to_numpy()
+    means = (world.at(world.truth[period]).mean(0)[fitting] for period in (train, TEST))
+    for name in ("mean", "deviation", "maximum", "skewness", "first_eof"):
+        assert priors["same"]["correlations"][name] == pytest.approx(1)
+    assert priors["other"]["correlations"]["mean"] == pytest.approx(stats.pearsonr(*means)[0], rel=1e-4)
+
+
+def test_a_store_on_other_cells_is_refused(world, output):
+    shifted = Domain(south=10.1, west=20, resolution=0.1, rows=10, columns=14)
+    write_store(output / "ensembles/moved.zarr", world.ideal(2), shifted, time=TIMES[TEST])
+    with pytest.raises(InputError, match="not on the cells of the prepared domain"):
+        scored(output, moved=CORRECTED)
