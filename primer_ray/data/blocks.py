@@ -1,23 +1,18 @@
-"""What grids and forecasts share on their way to the store: placing, summing, and running blocks anywhere."""
+"""What grids and forecasts share on their way to the store: cutting to the domain, summing, checking."""
 
 import dataclasses
 from collections import Counter
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, Protocol
 
 import numpy as np
 
-from primer_ray import storage
 from primer_ray.data.domain import Domain
-from primer_ray.data.inputs import file_version
 from primer_ray.data.intervals import sum_into, target_steps
 from primer_ray.data.manifest import Finding
 from primer_ray.data.readers.grids.fields import BLOCK_VALUES
 from primer_ray.data.readers.grids.record import GridRecord
 from primer_ray.data.regrid import Regridding, regridding
 from primer_ray.errors import InputError
-from primer_ray.mapper import Mapper
 
 
 @dataclass(frozen=True)
@@ -70,35 +65,12 @@ def place(name: str, record: GridRecord, domain: Domain) -> Placed:
     if way is None:
         raise InputError(
             f"{name} (latitude {record.lat[0]:g} to {record.lat[-1]:g}, longitude {record.lon[0]:g} to "
-            f"{record.lon[-1]:g}) does not overlap the domain (latitude {domain.lat[0]:g} to {domain.lat[-1]:g}, "
-            f"longitude {domain.lon[0]:g} to {domain.lon[-1]:g}). Use a file that covers it, or correct `domain`."
+            f"{record.lon[-1]:g}) does not overlap the domain (latitude {domain.lat[0]:g} to "
+            f"{domain.lat[-1]:g}, longitude {domain.lon[0]:g} to {domain.lon[-1]:g}). Use a file that "
+            "covers it, or correct `domain`."
         )
     lat, lon = (way.lat, way.lon) if way.coarse else (domain.lat, domain.lon)
     return Placed(record.crop(way.rows, way.columns), way, lat, lon)
-
-
-class Block(Protocol):
-    @property
-    def source(self) -> Placed: ...
-
-    def __call__(self) -> Any: ...
-
-
-def _local_versions(block: Block) -> dict[str, str]:
-    urls = {fields.file.url for fields in block.source.record.stack.files}
-    return {url: file_version(url) for url in urls if storage.local_path(url) and storage.exists(url)}
-
-
-def _run_if_files_are_here(task: tuple[Block, dict[str, str]]) -> Any:
-    block, versions = task
-    return block() if _local_versions(block) == versions else None
-
-
-def run_blocks(blocks: Iterable[Block], mapper: Mapper) -> Iterator[Any]:
-    """Each block's result. A worker that lacks the driver's local files hands its block back."""
-    tasks = [(block, _local_versions(block)) for block in blocks]
-    for (block, _), result in zip(tasks, mapper(_run_if_files_are_here, tasks), strict=True):
-        yield block() if result is None else result
 
 
 def screening_findings(name: str, record: GridRecord, counts: Counter[str]) -> list[Finding]:
@@ -106,12 +78,14 @@ def screening_findings(name: str, record: GridRecord, counts: Counter[str]) -> l
     place = f"{record.name}: {record.variable}"
     if counts["impossible"] > max(10, counts["wet"] / 100):
         raise InputError(
-            f"{place}, read in {record.native_units!r}, is above any rain ever measured in {counts['impossible']:,} "
-            "places. State its true `units`, or its code for no value as `missing`."
+            f"{place}, read in {record.native_units!r}, is above any rain ever measured in "
+            f"{counts['impossible']:,} places. State its true `units`, or its code for no value as "
+            "`missing`."
         )
     if counts["fallen"] > max(10, counts["wet"] / 20):
         raise InputError(
-            f"{place} was read as running totals, yet falls in {counts['fallen']:,} places. Correct `accumulation`."
+            f"{place} was read as running totals, yet falls in {counts['fallen']:,} places. Correct "
+            "`accumulation`."
         )
     reasons = {
         "negative": "were -1 or less, and so codes for no value",

@@ -1,11 +1,15 @@
 """Checks of one prepared source against another, for the faults that no file shows alone."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from primer_ray.data.intervals import HOUR, spell
 from primer_ray.data.manifest import Finding
 from primer_ray.data.prepared import FITTING_ROLES, Prepared
 from primer_ray.data.readers.grids.fields import BLOCK_VALUES
+from primer_ray.data.readers.record import Record
 
 # The sample, so that the cost does not grow with the record.
 _POINTS, _WINDOWS, _WINDOW_STEPS = 300, 8, 250
@@ -21,11 +25,13 @@ def _spread(count: int, wanted: int) -> np.ndarray:
     return np.unique(np.linspace(0, count - 1, wanted).astype(int))
 
 
-def _sampled_steps(store: Prepared, gap: int) -> np.ndarray:
+def _sampled_steps(store: Prepared, record: Record, gap: int) -> np.ndarray:
     """Runs of steps, with `gap` steps off the axis between them so that a shift never joins two runs."""
-    steps = np.arange(len(store.times))
-    runs = np.array_split(steps, -(-len(steps) // _WINDOW_STEPS))
-    return np.concatenate([np.r_[runs[index], [-1] * gap] for index in _spread(len(runs), _WINDOWS)])
+    steps = np.flatnonzero(
+        (store.times + store.interval > record.starts[0]) & (store.times < record.ends[-1])
+    )
+    runs = np.array_split(steps, len(steps) // _WINDOW_STEPS + 1)
+    return np.concatenate([np.r_[runs[index], np.full(gap, -1)] for index in _spread(len(runs), _WINDOWS)])
 
 
 def _first_leads(store: Prepared, name: str, steps: np.ndarray) -> np.ndarray:
@@ -49,7 +55,8 @@ def _series(store: Prepared, name: str, steps: np.ndarray, points: tuple[np.ndar
         return store.background(name, part) if kind == "grid" else _first_leads(store, name, part)
 
     size = max(1, BLOCK_VALUES // (store.domain.rows * store.domain.columns))
-    return np.concatenate([read(steps[at : at + size])[:, *points] for at in range(0, len(steps), size)])
+    chosen: tuple[Any, ...] = (slice(None), *points)
+    return np.concatenate([read(steps[at : at + size])[chosen] for at in range(0, len(steps), size)])
 
 
 def _paired(one: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -65,8 +72,8 @@ def _units(name: str, values: np.ndarray, other: str, others: np.ndarray) -> lis
     if max(mean, other_mean) < _UNITS_RATIO * min(mean, other_mean):
         return []
     message = (
-        f"CHECK THE UNITS: its mean is {mean:.3g} mm a step where that of {other} is {other_mean:.3g} mm, at the "
-        "same places and times. Nothing was changed; state `units` for the one that is wrong."
+        f"CHECK THE UNITS: its mean is {mean:.3g} mm a step where that of {other} is {other_mean:.3g} mm, "
+        "at the same places and times. Nothing was changed; state `units` for the one that is wrong."
     )
     return [Finding(source=name, check="units", message=message)]
 
@@ -93,11 +100,10 @@ def _shift(
     return [Finding(source=name, check="time shift", message=message)]
 
 
-def compare_sources(store: Prepared) -> list[Finding]:
+def compare_sources(store: Prepared, records: Mapping[str, Record]) -> list[Finding]:
     """Set all gauges against every grid and forecast; with no gauges, the first grid against the rest."""
     manifest, findings = store.manifest, []
     reach = int(np.clip(_WIDEST_ZONE // store.interval, 1, 28))
-    steps = _sampled_steps(store, reach)
     for name in manifest.names("gauges") or manifest.names("grid")[:1]:
         if manifest.sources[name].kind == "gauges":
             stations = store.stations(name, FITTING_ROLES)
@@ -108,6 +114,7 @@ def compare_sources(store: Prepared) -> list[Finding]:
             own = cells = np.unravel_index(_spread(rows * columns, _POINTS), (rows, columns))
         if not cells:
             continue
+        steps = _sampled_steps(store, records[name], reach)
         values = _series(store, name, steps, own)
         for other in manifest.names("grid", "forecast"):
             if other != name:

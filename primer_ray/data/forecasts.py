@@ -2,6 +2,7 @@
 
 import datetime as dt
 import hashlib
+import itertools
 from collections import Counter
 from dataclasses import dataclass
 
@@ -11,9 +12,10 @@ import zarr
 
 from primer_ray import storage
 from primer_ray.config.section import duration
-from primer_ray.data.blocks import Placed, place, run_blocks, screening_findings
+from primer_ray.data.blocks import Placed, place, screening_findings
+from primer_ray.data.dispatch import dispatch
 from primer_ray.data.domain import Domain
-from primer_ray.data.intervals import misfit, spell, sum_into, usual
+from primer_ray.data.intervals import misfit, spell, sum_into, usual, within
 from primer_ray.data.manifest import Entry, Finding, Manifest
 from primer_ray.data.readers.grids.record import GridRecord
 from primer_ray.data.readers.record import Record
@@ -48,8 +50,8 @@ def _leads(record: GridRecord, interval: np.timedelta64) -> np.ndarray:
             else f"Download every step of at least one {spell(interval)}"
         )
         raise InputError(
-            f"{record.name}: steps of {spell(step)}, out to {spell(reach)}, fill no interval of {spell(interval)} "
-            f"counted from the start of the run. {remedy}."
+            f"{record.name}: steps of {spell(step)}, out to {spell(reach)}, fill no interval of "
+            f"{spell(interval)} counted from the start of the run. {remedy}."
         )
     return leads
 
@@ -82,7 +84,8 @@ def forecast_on_domain(
     )
     if max(read // 10, made) > MAX_VALUES_IN_MEMORY:
         raise InputError(
-            f"{record.name} is over the limit of {MAX_VALUES_IN_MEMORY:,} values on the domain. Send fewer runs or leads."
+            f"{record.name} is over the limit of {MAX_VALUES_IN_MEMORY:,} values on the domain. Send fewer "
+            "runs or leads."
         )
     runs, counts = zip(
         *(_run_at_leads(source.select(record.inits == init), leads, length) for init in inits), strict=True
@@ -101,10 +104,14 @@ class _Run:
     leads: np.ndarray
     interval: np.timedelta64
 
+    @property
+    def urls(self) -> set[str]:
+        return self.source.record.stack.urls
+
     def __call__(self) -> tuple[str, Counter[str]]:
         values, counts = _run_at_leads(self.source, self.leads, self.interval)
         zarr.open_array(self.url, path="precipitation", mode="r+")[self.position] = values
-        return hashlib.sha256(values).hexdigest(), counts
+        return hashlib.sha256(values.tobytes()).hexdigest(), counts
 
 
 def _leads_on_axis(name: str, record: GridRecord, layout: Manifest) -> tuple[np.ndarray, list[Finding]]:
@@ -122,8 +129,8 @@ def _leads_on_axis(name: str, record: GridRecord, layout: Manifest) -> tuple[np.
             )
             return leads, [Finding(source=name, check="time axis", message=message)]
     message = (
-        f"The intervals of runs like {record.inits[delays.astype(bool)][0]} do not line up with the other sources' "
-        "steps. Those runs are corrected, but cannot be verified."
+        f"The intervals of runs like {record.inits[delays.astype(bool)][0]} do not line up with the other "
+        "sources' steps. Those runs are corrected, but cannot be verified."
     )
     return _leads(record, interval), [Finding(source=name, check="time offset", message=message)]
 
@@ -131,11 +138,14 @@ def _leads_on_axis(name: str, record: GridRecord, layout: Manifest) -> tuple[np.
 def prepare_forecast(
     name: str, record: GridRecord, layout: Manifest, output: str, mapper: Mapper
 ) -> tuple[Entry, list[Finding]]:
-    times, interval = time_axis(layout)
+    interval = time_axis(layout)[1]
     source, url = place(f"sources.{name}", record, layout.domain), series_url(output, name)
     inits, (leads, findings) = np.unique(record.inits), _leads_on_axis(name, record, layout)
     if unused := int((record.ends - record.inits > leads[-1]).sum()):
-        message = f"{unused:,} steps past a lead of {spell(leads[-1])} fill no whole {layout.interval}, and were left out."
+        message = (
+            f"{unused:,} steps past a lead of {spell(leads[-1])} fill no whole {layout.interval}, and were "
+            "left out."
+        )
         findings.append(Finding(source=name, check="lead times", message=message))
 
     coords = {"init_time": inits, "lead_time": leads, "lat": source.lat, "lon": source.lon}
@@ -144,16 +154,16 @@ def prepare_forecast(
     runs = (
         _Run(source.select(record.inits == init), url, at, leads, interval) for at, init in enumerate(inits)
     )
-    digests, counts = zip(*run_blocks(runs, mapper), strict=True)
+    digests, counts = zip(*dispatch(runs, mapper), strict=True)
     findings += screening_findings(name, record, sum(counts, Counter()))
 
     frame = layout.domain, layout.interval, leads.tolist(), source.lat.tolist(), source.lon.tolist()
     by_run = list(zip(inits.tolist(), digests, strict=True))
-    last_fitted = max(last for period in ("train", "validate") for _, last in layout.periods[period])
+    fitted = within(inits, layout.periods["train"] + layout.periods["validate"])
     entry = Entry(
         kind="forecast",
         coarse=source.way.coarse,
         digest=storage.fingerprint(frame, by_run),
-        fitting_digest=storage.fingerprint(frame, [run for run in by_run if run[0] <= last_fitted]),
+        fitting_digest=storage.fingerprint(frame, list(itertools.compress(by_run, fitted))),
     )
     return entry, findings

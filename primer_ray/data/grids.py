@@ -9,8 +9,9 @@ import numpy as np
 import zarr
 
 from primer_ray import storage
-from primer_ray.data.blocks import Placed, place, run_blocks, screening_findings
-from primer_ray.data.intervals import target_steps
+from primer_ray.data.blocks import Placed, place, screening_findings
+from primer_ray.data.dispatch import dispatch
+from primer_ray.data.intervals import target_steps, within
 from primer_ray.data.manifest import Entry, Finding, Manifest
 from primer_ray.data.readers.grids.fields import BLOCK_VALUES
 from primer_ray.data.readers.grids.record import GridRecord
@@ -30,12 +31,18 @@ class _Block:
     start: np.datetime64
     interval: np.timedelta64
 
+    @property
+    def urls(self) -> set[str]:
+        return self.source.record.stack.urls
+
     def __call__(self) -> tuple[dict[int, str], Counter[str]]:
         """Write the block. Returns a digest of each step that has a value, and the counts of the checks."""
         values, counts = self.source.summed(self.start, self.interval, self.stop - self.first)
         zarr.open_array(self.url, path="precipitation", mode="r+")[self.first : self.stop] = values
-        present = np.flatnonzero(np.isfinite(values).any(axis=(1, 2)))
-        return {self.first + step: hashlib.sha256(values[step]).hexdigest()[:16] for step in present}, counts
+        present = np.flatnonzero(np.isfinite(values).any(axis=(1, 2))).tolist()
+        return {
+            self.first + step: hashlib.sha256(values[step].tobytes()).hexdigest()[:16] for step in present
+        }, counts
 
 
 def _blocks(source: Placed, url: str, chunk: int, layout: Manifest) -> Iterator[_Block]:
@@ -50,11 +57,6 @@ def _blocks(source: Placed, url: str, chunk: int, layout: Manifest) -> Iterator[
             yield _Block(source.select(slice(low, high)), url, first, stop, times[first], interval)
 
 
-def _in_period(times: np.ndarray, layout: Manifest, period: str) -> np.ndarray:
-    spans = np.array(layout.periods[period], "datetime64[s]")
-    return ((times[:, None] >= spans[:, 0]) & (times[:, None] <= spans[:, 1])).any(axis=1)
-
-
 def prepare_grid(
     name: str, record: GridRecord, layout: Manifest, output: str, mapper: Mapper
 ) -> tuple[Entry, list[Finding]]:
@@ -62,7 +64,7 @@ def prepare_grid(
     array = create_series(url, layout, {"lat": source.lat, "lon": source.lon})
     digests: dict[int, str] = {}
     counts: Counter[str] = Counter()
-    for block_digests, block_counts in run_blocks(_blocks(source, url, array.chunks[0], layout), mapper):
+    for block_digests, block_counts in dispatch(_blocks(source, url, array.chunks[0], layout), mapper):
         digests |= block_digests
         counts += block_counts
     findings = screening_findings(name, record, counts)
@@ -70,13 +72,14 @@ def prepare_grid(
     times = time_axis(layout)[0]
     if not digests:
         raise InputError(
-            f"sources.{name} ({record.starts[0]} to {record.ends[-1]}) has no whole step of {layout.interval} with a "
-            f"value in the domain from {times[0]} to {times[-1]}. Check `periods`, `interval` and `domain`."
+            f"sources.{name} ({record.starts[0]} to {record.ends[-1]}) has no whole step of "
+            f"{layout.interval} with a value in the domain from {times[0]} to {times[-1]}. Check `periods`, "
+            "`interval` and `domain`."
         )
     if absent := sorted(set(range(layout.steps)) - set(digests)):
         message = (
-            f"{len(absent):,} of {layout.steps:,} steps are absent or incomplete, the first at {times[absent[0]]}. "
-            "They stay missing."
+            f"{len(absent):,} of {layout.steps:,} steps are absent or incomplete, the first at "
+            f"{times[absent[0]]}. They stay missing."
         )
         findings.append(Finding(source=name, check="absent times", message=message))
 
@@ -86,7 +89,7 @@ def prepare_grid(
             layout.domain, layout.interval, source.lat.tolist(), source.lon.tolist(), steps
         )
 
-    fitting = [digest(_in_period(times, layout, period)) for period in ("train", "validate")]
+    fitting = [digest(within(times, layout.periods[period])) for period in ("train", "validate")]
     entry = Entry(
         kind="grid",
         coarse=source.way.coarse,

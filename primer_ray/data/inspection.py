@@ -31,7 +31,6 @@ def _blocks(record: Record, n_sites: int, notes: list[str]) -> Iterator[np.ndarr
         limits = Limits.of(n_sites)
         for first, stop in spans:
             yield limits.screen(record.read(first, stop), (record.ends - record.starts)[first:stop])
-        notes += [fault.message for fault in record.faults]
         notes += [
             finding.message for finding in limits.findings("", record.stations["station"].to_numpy(str))
         ]

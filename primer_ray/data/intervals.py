@@ -32,7 +32,7 @@ def sum_into(
     """
     length = np.timedelta64(interval, "s")
     starts, ends = np.asarray(starts, "datetime64[s]"), np.asarray(ends, "datetime64[s]")
-    targets = target_steps(starts, ends, np.datetime64(first_start, "s"), length)
+    targets = target_steps(starts, ends, np.datetime64(first_start).astype("datetime64[s]"), length)
     totals = np.full((n_steps, *values.shape[1:]), np.nan, np.float32)
     for target in np.unique(targets[(targets >= 0) & (targets < n_steps)]):
         parts = np.flatnonzero(targets == target)
@@ -62,3 +62,9 @@ def misfit(starts: np.ndarray, ends: np.ndarray, origin: np.datetime64) -> np.ti
     step = usual(ends - starts)
     offset = usual((starts - origin) % step)
     return min(offset, step - offset)
+
+
+def within(times: np.ndarray, spans: list[tuple[dt.datetime, dt.datetime]]) -> np.ndarray:
+    """Which times lie in any of the spans, both ends included."""
+    bounds = np.array(spans, "datetime64[s]").reshape(-1, 2)
+    return np.logical_or.reduce((times[:, None] >= bounds[:, 0]) & (times[:, None] <= bounds[:, 1]), axis=1)

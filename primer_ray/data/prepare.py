@@ -37,7 +37,7 @@ def _publish(manifest: Manifest, output: str) -> None:
 def prepare(config: Config, mapper: Mapper = map) -> Manifest:
     """Write `<output>/prepared`. The manifest goes last, so a store that has one is whole."""
     inputs = inputs_fingerprint(config)  # before reading: a file that changes meanwhile is then read again
-    records = {name: open_source(source, config.holdout) for name, source in config.sources.items()}
+    records = {name: open_source(source, config.holdout, mapper) for name, source in config.sources.items()}
     layout = plan(config, records)
 
     storage.remove(manifest_url(config.output))
@@ -49,7 +49,7 @@ def prepare(config: Config, mapper: Mapper = map) -> Manifest:
 
     # The store is whole now, but counts as up to date only once it has been checked and has its `inputs`.
     _publish(layout.model_copy(update={"sources": entries}), config.output)
-    findings += compare_sources(Prepared(config.output))
+    findings += compare_sources(Prepared(config.output), records)
     manifest = layout.model_copy(update={"inputs": inputs, "sources": entries, "findings": findings})
     _publish(manifest, config.output)
     return manifest

@@ -43,8 +43,9 @@ def _located(product: Product) -> int:
     return int(np.isfinite(product.record.lat).sum()) if product.record else 0
 
 
-def _open(source: Source) -> Product:
+def _open(**keys: object) -> Product:
     """Raises if no setting can help, as with a damaged file."""
+    source = Source.model_validate(keys)
     try:
         product = Product(source, open_source(source))
     except InputError as error:
@@ -64,12 +65,12 @@ def _with_best_list(files: list[str], lists: list[str]) -> Product:
     tried, failure = [], None
     for stations in lists:
         try:
-            tried.append(_open(Source(path=files, stations=stations)))
+            tried.append(_open(path=files, stations=stations))
         except InputError as error:  # the list of another network
             failure = error
     if failure and not tried and len(lists) == 1:
         raise failure
-    return max(tried, key=_located) if tried else _open(Source(path=files))
+    return max(tried, key=_located) if tried else _open(path=files)
 
 
 def _products(files: list[str], lists: list[str]) -> list[Product]:
@@ -96,8 +97,10 @@ def _name(product: Product, taken: list[str]) -> str:
 
 
 def sort_into_products(files: list[str]) -> list[Product]:
-    """Gridded files go together where their names differ in dates alone, and tables where they read as one."""
-    gridded, tables, lists = defaultdict(list), [], []
+    """Grids go together where their names differ in dates alone, and tables where they read as one."""
+    gridded: dict[str, list[str]] = defaultdict(list)
+    tables: list[str] = []
+    lists: list[str] = []
     for file in files:
         if gridded_files(file):
             gridded[_SERIAL.sub("#", file.lower())].append(file)

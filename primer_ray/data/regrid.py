@@ -30,7 +30,7 @@ def ascending(lat: ArrayLike, lon: ArrayLike) -> tuple[np.ndarray, np.ndarray, n
 
 
 def spacing(lat: np.ndarray, lon: np.ndarray) -> tuple[float, float]:
-    """Degrees between rows and between columns. A single row is as tall as a column is wide; one cell is NaN."""
+    """Degrees between rows and between columns. A lone row or column takes the other's; one cell, NaN."""
     tall, wide = (np.ptp(axis) / (len(axis) - 1) if len(axis) > 1 else np.nan for axis in (lat, lon))
     return float(tall if len(lat) > 1 else wide), float(wide if len(lon) > 1 else tall)
 
@@ -44,7 +44,7 @@ def edges(centres: np.ndarray, width: float) -> np.ndarray:
 
 
 def _shares(source: np.ndarray, target: np.ndarray, of_latitude: bool) -> sparse.csr_array:
-    """(target, source): the share of each target cell's area that each source cell covers, from their edges."""
+    """(target, source): the share of each target cell that each source cell covers, from their edges."""
     cuts = np.union1d(source, target)
     middles = (cuts[1:] + cuts[:-1]) / 2
     into, out_of = np.searchsorted(target, middles) - 1, np.searchsorted(source, middles) - 1
@@ -82,7 +82,7 @@ class Regridding:
     column_weights: sparse.csr_array
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        """Fields (..., rows, columns) on the domain: the area mean, or for a coarse source the holding cell."""
+        """Fields (..., rows, columns) on the domain: area means, or a coarse source's holding cells."""
         fields = values.reshape(-1, *values.shape[-2:])
         known = np.isfinite(fields)
         total, cover = self._weigh(np.where(known, fields, 0)), self._weigh(known)
@@ -130,7 +130,7 @@ def regridding(lat: ArrayLike, lon: ArrayLike, domain: Domain) -> Regridding | N
 
 
 def onto_domain(values: np.ndarray, lat: ArrayLike, lon: ArrayLike, domain: Domain) -> np.ndarray:
-    """Fields (..., lat, lon) on the domain's cells, NaN outside. Axes may run either way, in any convention."""
+    """Fields (..., lat, lon) on the domain's cells, NaN outside. The axes may follow any convention."""
     way = regridding(lat, lon, domain)
     if way is None:
         return np.full((*values.shape[:-2], *domain.shape), np.nan, np.float32)

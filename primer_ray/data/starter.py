@@ -52,8 +52,8 @@ def _path_lines(files: list[str], config_path: str) -> list[str]:
     """A glob, if one matches these files and no others."""
     if len(files) == 1:
         return [f"    path: {_relative(files[0], config_path)}"]
-    head = os.path.commonprefix(files)
-    tail = os.path.commonprefix([file[len(head) :][::-1] for file in files])[::-1]
+    head = os.path.commonprefix(files)  # noqa: RUF071 (by characters is what a glob needs)
+    tail = os.path.commonprefix([file[len(head) :][::-1] for file in files])[::-1]  # noqa: RUF071
     stem = head.rstrip("0123456789")  # so that next year's files match too
     pattern = stem + "/".join("*" * (1 + files[0][len(stem) : len(files[0]) - len(tail)].count("/"))) + tail
     try:
@@ -129,7 +129,7 @@ def _worked_out(products: list[Product]) -> list[str]:
         return _comment(
             "Once every source can be read, `domain`, `interval` and `periods` are worked out on each run."
         )
-    config = Config(output="unused", sources={product.name: product.source for product in products})
+    config = Config.model_validate({"output": "runs", "sources": {one.name: one.source for one in products}})
     try:
         layout = plan(config, records)
     except NoOverlapError:

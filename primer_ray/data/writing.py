@@ -1,6 +1,7 @@
 """Empty Zarr stores in the prepared layout, which tasks then fill, whole chunks at a time."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -49,7 +50,7 @@ def create_store(url: str, coords: dict[str, np.ndarray], chunks: tuple[int, ...
     group = zarr.open_group(url, mode="a")
     for name, values in coords.items():
         _write_coordinate(group, name, np.asarray(values))
-    return group.create_array(
+    array = group.create_array(
         "precipitation",
         shape=tuple(len(values) for values in coords.values()),
         chunks=chunks,
@@ -58,6 +59,10 @@ def create_store(url: str, coords: dict[str, np.ndarray], chunks: tuple[int, ...
         dimension_names=list(coords),
         attributes={"units": "mm", "standard_name": "lwe_thickness_of_precipitation_amount"},
     )
+    with warnings.catch_warnings():  # xarray warns without this index; Zarr warns that it is not yet standard
+        warnings.simplefilter("ignore")
+        zarr.consolidate_metadata(url)
+    return array
 
 
 def create_series(url: str, layout: Manifest, coords: dict[str, np.ndarray]) -> zarr.Array:

@@ -30,8 +30,8 @@ def choose_interval(stated: str | None, records: Mapping[str, Record]) -> np.tim
     for name, step in steps.items():
         if interval % step:
             raise InputError(
-                f"sources.{name} has steps of {spell(step)}, which do not add up to the interval of {stated}. "
-                f"Set `interval: {spell(shortest)}` or a multiple of it, or use a finer source."
+                f"sources.{name} has steps of {spell(step)}, which do not add up to the interval of "
+                f"{stated}. Set `interval: {spell(shortest)}` or a multiple of it, or use a finer source."
             )
     return interval
 
@@ -41,7 +41,7 @@ def choose_origin(records: Mapping[str, Record], interval: np.timedelta64) -> np
 
     So hourly grids follow the rain day of daily gauges. Between equal fits, 00 UTC wins, and then a grid.
     """
-    candidates = [_MIDNIGHT]
+    candidates: list[np.datetime64] = [_MIDNIGHT]
     for record in sorted(records.values(), key=lambda record: record.kind != "grid"):
         candidates.append(_MIDNIGHT + usual((record.starts - _MIDNIGHT) % usual(record.ends - record.starts)))
     return min(
@@ -60,9 +60,10 @@ def offset_findings(
         step = usual(record.ends - record.starts)
         if offset := misfit(record.starts, record.ends, origin):
             message = (
-                f"TIMES DO NOT LINE UP: its steps of {spell(step)} lie {spell(offset)} off the time axis, whose steps "
-                f"start at {clock}. Each was put in the step that it overlaps most, so about "
-                f"{offset / interval:.0%} of its rain counts in the wrong step. A grid with shorter steps avoids this."
+                f"TIMES DO NOT LINE UP: its steps of {spell(step)} lie {spell(offset)} off the time axis, "
+                f"whose steps start at {clock}. Each was put in the step that it overlaps most, so about "
+                f"{offset / interval:.0%} of its rain counts in the wrong step. A grid with shorter steps "
+                "avoids this."
             )
             findings.append(Finding(source=name, check="time offset", message=message))
         elif misfit(record.starts, record.ends, _MIDNIGHT):

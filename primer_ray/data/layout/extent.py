@@ -58,7 +58,7 @@ def _spell_box(box: np.ndarray) -> str:
 
 
 def _around_gauges(gauges: Mapping[str, Record], within: np.ndarray | None) -> np.ndarray:
-    """The box of the stations that lie within the grids: one with wrong coordinates must not stretch it."""
+    """The box of the stations within the grids: one with wrong coordinates must not stretch it."""
     lat, lon = (
         np.concatenate([getattr(record, axis) for record in gauges.values()]) for axis in ("lat", "lon")
     )
@@ -70,8 +70,9 @@ def _around_gauges(gauges: Mapping[str, Record], within: np.ndarray | None) -> n
         if not inside.any():
             name, record = next(iter(gauges.items()))
             raise NoOverlapError(
-                f"sources.{name} ({_spell_box(_box(record))}) has no station on the grids ({_spell_box(within)}). "
-                "Check the files' region, and that latitude and longitude are not swapped."
+                f"sources.{name} ({_spell_box(_box(record))}) has no station on the grids "
+                f"({_spell_box(within)}). Check the files' region, and that latitude and longitude are not "
+                "swapped."
             )
     lat, lon = ascending(lat[inside], lon[inside])[2:]
     return np.array([lat[[0, -1]], lon[[0, -1]]])
@@ -96,7 +97,8 @@ def _from_data(
         size = size or next((one for one in _RESOLUTIONS if extent / one >= _CELLS_ACROSS), _RESOLUTIONS[-1])
         around += np.array([-1, 1]) * max(_MARGIN * extent, _MARGIN_CELLS * size)
         box = around if box is None else _shared(box, around)
-    assert box is not None and size  # there is a grid or a gauge
+    assert box is not None  # there is a grid or a gauge,
+    assert size  # and either gives a size
     corner = _beside(_box(min(grids.values(), key=_cell_size)), box)[:, :1] if grids else np.zeros((2, 1))
     cells = np.round((np.clip(box, [[-90], [-720]], [[90], [720]]) - corner) / size + np.array([-0.49, 0.49]))
     cells[0] += [
@@ -114,7 +116,8 @@ def choose_domain(stated: Rectangle | None, records: Mapping[str, Record]) -> Do
             raise InputError(f"sources.{name} has one cell, whose size is unknown. Download a larger area.")
         if not (np.isfinite(record.lat).any() and np.isfinite(record.lon).any()):
             raise InputError(
-                f"sources.{name} gives no coordinates for its stations. State `stations`: a table of station, lat, lon."
+                f"sources.{name} gives no coordinates for its stations. State `stations`: a table of "
+                "station, lat, lon."
             )
     size = (stated and stated.resolution) or min(map(_cell_size, grids.values()), default=None)
     if stated:
@@ -130,7 +133,7 @@ def choose_domain(stated: Rectangle | None, records: Mapping[str, Record]) -> Do
     )
     if rows * columns > MAX_CELLS:
         raise InputError(
-            f"The domain ({_spell_box(box)}) has {rows:,} × {columns:,} cells of {size:g}°, over the limit of "
-            f"{MAX_CELLS:,}. State a smaller `domain` or a coarser resolution."
+            f"The domain ({_spell_box(box)}) has {rows:,} × {columns:,} cells of {size:g}°, over the limit "
+            f"of {MAX_CELLS:,}. State a smaller `domain` or a coarser resolution."
         )
     return Domain(round(float(box[0, 0]), 8), round(float(box[1, 0]), 8), float(size), rows, columns)

@@ -7,12 +7,15 @@ from primer_ray.data.readers.grids.containers import gridded_files
 from primer_ray.data.readers.grids.datasets import open_dataset
 from primer_ray.data.readers.grids.opening import open_grid
 from primer_ray.data.readers.record import Record
-
+from primer_ray.data.readers.station_netcdf import holds_stations, open_station_netcdf
 from primer_ray.data.readers.tables import open_table
 from primer_ray.errors import InputError
+from primer_ray.mapper import Mapper
 
 
-def open_source(source: Source, holdout: float = Config.model_fields["holdout"].default) -> Record:
+def open_source(
+    source: Source, holdout: float = Config.model_fields["holdout"].default, mapper: Mapper = map
+) -> Record:
     """Open a source without reading its values. `holdout` is the share of a gauge analysis to test on."""
     held = {url: gridded_files(url) for url in expand(source.path)}
     files = [file for found in held.values() for file in found]
@@ -27,12 +30,15 @@ def open_source(source: Source, holdout: float = Config.model_fields["holdout"].
     count = source.count
     if source.kind in (None, "gauges") and files[0].format != "grib":
         with open_dataset(files[0]) as dataset:
-            count = count_variable(dataset, count, files[0].name)
-    grid = open_grid(source, files)
+            stations, count = holds_stations(dataset), count_variable(dataset, count, files[0].name)
+        if stations:
+            return open_station_netcdf(source, list(held))
+    grid = open_grid(source, files, mapper)
     if count and source.kind in (None, "gauges"):
         return AnalysisRecord(grid, count, source.min_gauges, holdout)
     if source.kind == "gauges":
         raise InputError(
-            f"{grid.name} is a grid. To use it as gauges, state `count`: the variable with each cell's number of gauges."
+            f"{grid.name} is a grid. To use it as gauges, state `count`: the variable with each cell's "
+            "number of gauges."
         )
     return grid

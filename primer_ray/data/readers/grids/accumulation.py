@@ -39,7 +39,7 @@ def _repeats(*keys: np.ndarray) -> np.ndarray:
 
 
 def differences(inits: np.ndarray, origins: np.ndarray, ends: np.ndarray) -> tuple[Steps, np.ndarray]:
-    """One step for each window: from the end before it that has the same origin, or else from the origin.
+    """One step for each window: from the last end with the same origin, or else from the origin.
 
     Returns:
         The steps, and (n, 2) pairs of fields that have the same window, of which the first was used.
@@ -57,7 +57,7 @@ def differences(inits: np.ndarray, origins: np.ndarray, ends: np.ndarray) -> tup
 def one_for_each_lead(steps: Steps) -> Steps:
     """Choose among a forecast's steps that end together, as GFS's bucket and running total do.
 
-    The choice is the one that starts where the last ended; failing that the shortest; a bucket before a total.
+    Best is one that starts where the last ended, and then the shortest. Of two equals, the bucket.
     """
     chosen: list[int] = []
     for init in np.unique(steps.inits):

@@ -79,8 +79,9 @@ class AnalysisRecord(GaugeRecord):
         self.stations = pd.DataFrame({"station": ids, "lat": self.lat, "lon": self.lon, "role": roles})
         self.notes = [
             *grid.notes,
-            f"A gauge analysis: the {len(ids):,} cells where {count} reaches {needed.train} are stations. Of the "
-            f"{len(eligible):,} where it is usually {needed.test} or more, {test.sum():,} are kept for testing.",
+            f"A gauge analysis: the {len(ids):,} cells where {count} reaches {needed.train} are stations. "
+            f"Of the {len(eligible):,} where it is usually {needed.test} or more, {test.sum():,} are kept "
+            "for testing.",
         ]
 
     def _batches(self, first: int, stop: int) -> Iterator[tuple[int, int]]:
@@ -88,9 +89,10 @@ class AnalysisRecord(GaugeRecord):
         return ((low, min(low + size, stop)) for low in range(first, stop, size))
 
     def read(self, first: int, stop: int) -> np.ndarray:
+        rows, columns = self._cells
         parts = [np.empty((0, len(self.lat)), np.float32)]
         for low, high in self._batches(first, min(stop, len(self.starts))):
-            counts = self._counts.load(self._grid.steps.plus[low:high])[:, *self._cells]
-            rain = self._grid.read(low, high)[:, *self._cells]
+            counts = self._counts.load(self._grid.steps.plus[low:high])[:, rows, columns]
+            rain = self._grid.read(low, high)[:, rows, columns]
             parts.append(np.where(counts >= self._needed, rain, np.float32(np.nan)))
         return np.concatenate(parts)

@@ -1,18 +1,23 @@
 """Which fields of a source's files are its rain."""
 
 import dataclasses
+import itertools
 import re
 from collections.abc import Iterator
 
 import numpy as np
 
 from primer_ray.config import Source
+from primer_ray.data.dispatch import dispatch
 from primer_ray.data.intervals import HOUR
 from primer_ray.data.readers.grids import cf, netcdf
 from primer_ray.data.readers.grids.containers import File
 from primer_ray.data.readers.grids.datasets import open_dataset
-from primer_ray.data.readers.grids.fields import Fields, NoRain, Stack, stack
+from primer_ray.data.readers.grids.fields import Fields, NoRain, Stack, same_cells, stack
 from primer_ray.errors import InputError
+from primer_ray.mapper import Mapper
+
+_BATCH = 64  # files a task: a second or two of opening them
 
 
 def within_steps(leads: np.ndarray, stated: str | None) -> np.ndarray:
@@ -36,6 +41,19 @@ def _describe(file: File, source: Source) -> list[Fields] | NoRain:
         return NoRain(file, tuple(map(str, dataset.data_vars)))
 
 
+@dataclasses.dataclass(frozen=True)
+class _Batch:
+    files: list[File]
+    source: Source
+
+    @property
+    def urls(self) -> set[str]:
+        return {file.url for file in self.files}
+
+    def __call__(self) -> list[list[Fields] | NoRain]:
+        return [_describe(file, self.source) for file in self.files]
+
+
 def _as_forecast(fields: Fields) -> Fields:
     """A run saved with valid times alone. It starts at the first, if nothing has fallen by then."""
     if not np.isnat(fields.inits).any():
@@ -52,25 +70,29 @@ def _as_forecast(fields: Fields) -> Fields:
     return dataclasses.replace(fields, forecast=True, inits=np.full_like(fields.stamps, start))
 
 
-def _rain(files: list[File], source: Source, without: list[NoRain]) -> Iterator[Fields]:
-    for file in files:
-        described = _describe(file, source)
+def _rain(files: list[File], source: Source, mapper: Mapper, without: list[NoRain]) -> Iterator[Fields]:
+    batches = [_Batch(files[first : first + _BATCH], source) for first in range(0, len(files), _BATCH)]
+    for described in itertools.chain.from_iterable(dispatch(batches, mapper if len(batches) > 1 else map)):
         if isinstance(described, NoRain):
             without.append(described)
             continue
-        for fields in map(_as_forecast, described) if source.kind == "forecast" else described:
-            if source.steps and np.isnat(fields.inits).any():
-                raise InputError(f"{file.name} has no lead times to choose from. Remove `steps`.")
-            if within_steps(fields.stamps - fields.inits, source.steps).any():
-                yield fields
+        yield from map(_as_forecast, described) if source.kind == "forecast" else described
 
 
-def catalogue(files: list[File], source: Source) -> tuple[Stack, list[str]]:
+def _on_grid_of_steps(described: list[Fields], steps: str) -> list[Fields]:
+    """Other leads stay if they share a grid with those wanted: a running total needs the one before it."""
+    wanted = [fields for fields in described if within_steps(fields.stamps - fields.inits, steps).any()]
+    if described and not wanted:
+        raise InputError(f"{described[0].file.name} has no lead time within {steps} hours. Correct `steps`.")
+    chosen = set(map(id, wanted))
+    return [fields for fields in described if id(fields) in chosen or same_cells(fields, wanted[0])]
+
+
+def catalogue(files: list[File], source: Source, mapper: Mapper) -> tuple[Stack, list[str]]:
     """All rain fields, and notes. A file with none is passed over: step 0 of GFS, or half of an ERA5 ZIP."""
     without: list[NoRain] = []
-    fields = stack(_rain(files, source, without))
-    if fields is None and len(without) < len(files):
-        raise InputError(f"{files[0].name} has no lead time within {source.steps} hours. Correct `steps`.")
+    described = _rain(files, source, mapper, without)
+    fields = stack(_on_grid_of_steps(list(described), source.steps) if source.steps else described)
     if fields is None:
         names = list(dict.fromkeys(name for one in without for name in one.variables))
         wanted = (
@@ -81,7 +103,7 @@ def catalogue(files: list[File], source: Source) -> tuple[Stack, list[str]]:
             f"{files[0].name} has {wanted}; it holds {held}. State `variable`, or use another file."
         )
     notes = list(dict.fromkeys(note for one in fields.files for note in one.notes))
-    used = {one.file.url for one in fields.files}
+    used = fields.urls
     if unused := [one.file.name for one in without if one.file.url not in used]:
         notes.append(f"{len(unused):,} file(s) hold no rain and were passed over, such as {unused[0]}.")
     if len(variables := dict.fromkeys(one.variable for one in fields.files)) > 1:

@@ -24,6 +24,14 @@ _AXES = {
 }
 _INIT_NAMES = r"init(_time)?|initial_time.*|forecast_reference_time|ref(erence)?_?time\d*|analysis_time"
 _LEAD_NAMES = r"step|lead(_?time)?|forecast_(period|time\d*|hour)|prediction_timedelta"
+_STAMP_WORDS = {
+    "start": "start",
+    "beginning": "start",
+    "middle": "middle",
+    "midpoint": "middle",
+    "end": "end",
+}
+_WINDOW_WORDS = r"(interval|period|window|step|hour|day|accumulation)"
 _LEAD_SECONDS = {"nanosecond": 1e-9, "second": 1, "s": 1, "minute": 60, "hour": 3600, "h": 3600, "day": 86400}
 
 
@@ -144,3 +152,18 @@ def bounds(dataset: xr.Dataset, name: str) -> xr.DataArray | None:
             if pairs.shape[len(own) :] == (2,):
                 return pairs
     return None
+
+
+def stamp_in_words(dataset: xr.Dataset, rain: xr.DataArray) -> str | None:
+    """`start`, `middle` or `end`, if the time's own description says `end of the interval` or the like."""
+    valid = time_variables(dataset, rain)[0]
+    about = (
+        " ".join(attribute(dataset[valid], key) for key in ("long_name", "comment", "description"))
+        if valid
+        else ""
+    )
+    found = re.findall(
+        rf"\b({'|'.join(_STAMP_WORDS)})( time)? of (the |each )?(\w+ )?{_WINDOW_WORDS}", about.lower()
+    )
+    meant = {_STAMP_WORDS[words[0]] for words in found}
+    return meant.pop() if len(meant) == 1 else None

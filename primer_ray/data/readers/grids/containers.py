@@ -2,6 +2,7 @@
 
 import bz2
 import contextlib
+import errno
 import functools
 import gzip
 import os
@@ -15,7 +16,7 @@ from fsspec.core import url_to_fs
 
 from primer_ray import storage
 from primer_ray.data.inputs import ZARR_MARKERS, file_version, is_zarr
-from primer_ray.errors import InputError
+from primer_ray.errors import InputError, RunError
 
 MAX_UNPACKED_BYTES = 32 * 2**30
 MAX_MEMBERS = 20_000
@@ -40,14 +41,18 @@ class File:
 
 @contextlib.contextmanager
 def blaming(name: str) -> Iterator[None]:
-    """Report a library's failure on a file as the file's fault. They raise all kinds of error on damaged bytes."""
+    """Report a failure as the file's fault: libraries raise all kinds of error on damaged bytes."""
     try:
         yield
-    except (InputError, MemoryError):
+    except (InputError, RunError, MemoryError):
         raise
-    except PermissionError as error:
-        raise InputError(f"{name} cannot be read: permission denied. Give yourself read access.") from error
     except Exception as error:
+        if getattr(error, "errno", None) == errno.EACCES:
+            raise InputError(f"{name} cannot be read: permission denied. Give yourself access.") from error
+        if getattr(error, "errno", None) == errno.ENOSPC:
+            raise RunError(
+                f"The disk filled up while unpacking {name}. Point TMPDIR at a larger one."
+            ) from error
         cause = (str(error).strip() or type(error).__name__).splitlines()[0][:160]
         raise InputError(f"{name} is damaged or cut off ({cause}). Download it again.") from error
 

@@ -4,7 +4,7 @@ import contextlib
 import mmap
 import warnings
 from collections.abc import Iterator
-from typing import IO, Any
+from typing import Any
 
 import h5py
 import xarray as xr
@@ -24,7 +24,7 @@ _LAZY: dict[str, Any] = {
 }
 
 
-def _refuse_outside_data(file: File, handle: IO[bytes]) -> None:
+def _refuse_outside_data(file: File, root: h5py.File) -> None:
     """HDF5 can draw data from any path that it names, which would let an upload read the server's files."""
 
     def outside(name: str, link: object) -> str | None:
@@ -33,16 +33,8 @@ def _refuse_outside_data(file: File, handle: IO[bytes]) -> None:
             return name if isinstance(item, h5py.Dataset) and (item.external or item.is_virtual) else None
         return None if isinstance(link, h5py.SoftLink) else name
 
-    with h5py.File(handle, "r") as root:
-        if name := root.visititems_links(outside):
-            raise InputError(
-                f"{file.name}: {name!r} points to another file. Save one that holds its own data."
-            )
-
-
-def _has_grid_group(handle: IO[bytes]) -> bool:
-    with h5py.File(handle, "r") as root:
-        return isinstance(root.get("Grid"), h5py.Group)
+    if name := root.visititems_links(outside):
+        raise InputError(f"{file.name}: {name!r} points to another file. Save one that holds its own data.")
 
 
 def _open(file: File, opened: contextlib.ExitStack) -> xr.Dataset:
@@ -57,13 +49,13 @@ def _open(file: File, opened: contextlib.ExitStack) -> xr.Dataset:
     if file.format == "cdf5":  # from memory, the C library does refuse to read past the end
         content = memoryview(mmap.mmap(handle.fileno(), 0, access=mmap.ACCESS_READ))
         return opened.enter_context(xr.open_dataset(content, engine="netcdf4", **_LAZY))
-    _refuse_outside_data(file, handle)
-    options = {"engine": "h5netcdf", "phony_dims": "access", **_LAZY}
-    root = opened.enter_context(xr.open_dataset(handle, **options))
-    if not _has_grid_group(handle):
-        return root
-    # NASA's layout: the header at the root, and the data in a group.
-    return opened.enter_context(xr.open_dataset(handle, group="Grid", **options)).assign_attrs(root.attrs)
+    with h5py.File(handle, "r") as root:
+        _refuse_outside_data(file, root)
+        # NASA's layout: the data in a group, and the header at the root.
+        group = "Grid" if isinstance(root.get("Grid"), h5py.Group) else None
+        header = {"FileHeader": str(root.attrs.get("FileHeader"))} if group else {}
+    dataset = xr.open_dataset(handle, engine="h5netcdf", group=group, phony_dims="access", **_LAZY)
+    return opened.enter_context(dataset).assign_attrs(header)
 
 
 @contextlib.contextmanager

@@ -30,6 +30,7 @@ class Fields:
         inits: The start of the model run that each came from.
         places: Where each lies in the file.
         load: From (places, rows, columns) to (field, row, column), in the file's units.
+        stamp: Where in its window a stamp lies, if the file says so in words.
         maker: Whose conventions fill in what the file leaves unsaid.
     """
 
@@ -45,6 +46,7 @@ class Fields:
     places: np.ndarray
     load: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
     forecast: bool = False
+    stamp: str | None = None
     maker: Literal["ecmwf", "ncep", "imerg"] | None = None
     notes: tuple[str, ...] = ()
 
@@ -67,7 +69,7 @@ def check_size(name: str, cells: int, fields: int = 1) -> None:
         raise InputError(f"{name} has no cells or no time steps. Download it again.")
 
 
-def _same_cells(one: Fields, other: Fields) -> bool:
+def same_cells(one: Fields, other: Fields) -> bool:
     axes = zip(ascending(one.lat, one.lon)[2:], ascending(other.lat, other.lon)[2:], strict=True)
     return all(a.shape == b.shape and np.allclose(a, b, rtol=0, atol=1.5e-3) for a, b in axes)
 
@@ -86,6 +88,10 @@ class Stack:
     places: np.ndarray
     rows: np.ndarray
     columns: np.ndarray
+
+    @property
+    def urls(self) -> set[str]:
+        return {fields.file.url for fields in self.files}
 
     def gather(self, attribute: str) -> np.ndarray:
         """One of the times of `Fields`, for every field of a whole stack."""
@@ -115,7 +121,7 @@ def stack(described: Iterable[Fields]) -> Stack | None:
         first = files[0] if files else fields
         if np.array_equal(fields.lat, first.lat) and np.array_equal(fields.lon, first.lon):
             fields = dataclasses.replace(fields, lat=first.lat, lon=first.lon)  # thousands share one copy
-        elif not _same_cells(fields, first):
+        elif not same_cells(fields, first):
             if fields.forecast and fields.inits[0] == first.inits[0]:
                 leads = np.concatenate([one.stamps - one.inits for one in files]) // HOUR
                 raise InputError(
@@ -123,11 +129,13 @@ def stack(described: Iterable[Fields]) -> Stack | None:
                     f"State `steps: {leads.min()}-{leads.max()}` to keep the leads on the first grid."
                 )
             raise InputError(
-                f"{fields.file.name} is on another grid than {first.file.name}. Make each a source of its own."
+                f"{fields.file.name} is on another grid than {first.file.name}. Make each a source of its "
+                "own."
             )
         if fields.forecast != first.forecast:
             raise InputError(
-                f"Only one of {first.file.name} and {fields.file.name} is a forecast. Make each a source of its own."
+                f"Only one of {first.file.name} and {fields.file.name} is a forecast. Make each a source of "
+                "its own."
             )
         files.append(fields)
     if not files:

@@ -106,13 +106,14 @@ def _times(dataset: xr.Dataset, rain: xr.DataArray, place: str) -> dict[str, xr.
             times["origins"], times["ends"] = map(xr.DataArray, granule)
     if "stamps" not in times:
         raise InputError(
-            f"{place}: {rain.name} has no times. Add a time coordinate, in units like 'days since 2000-01-01'."
+            f"{place}: {rain.name} has no times. Add a time coordinate, in units like 'days since "
+            "2000-01-01'."
         )
     return times
 
 
 def _is_era5(inits: np.ndarray, stamps: np.ndarray) -> bool:
-    """cfgrib lays out ERA5 (hours 1 to 12 from 06 and 18 UTC) and ERA5-Land (1 to 24 from 00) as forecasts."""
+    """cfgrib lays out ERA5 (12 hours from 06 and 18 UTC) and ERA5-Land (24 from 00) as forecasts."""
     hours = (inits - inits.astype("datetime64[D]")) // HOUR
     layout = set(hours), set((stamps - inits) / HOUR)
     return len(set(inits)) > 1 and layout in (({6, 18}, set(range(1, 13))), ({0}, set(range(1, 25))))
@@ -163,6 +164,7 @@ def describe(file: File, dataset: xr.Dataset, variable: str, source: Source) -> 
         places=np.arange(math.prod(template.shape)),
         load=Loader(file, variable, {dim: rain.sizes[dim] for dim in time_dims}, lat_dim, lon_dim),
         forecast=forecast,
+        stamp=cf.stamp_in_words(dataset, rain),
         maker=maker,
         notes=("Final and preliminary values (expver) were merged.",) if merged else (),
         **flat,

@@ -19,6 +19,7 @@ from primer_ray.data.readers.grids.record import GridRecord
 from primer_ray.data.readers.grids.units import parse_unit
 from primer_ray.data.regrid import ascending
 from primer_ray.errors import InputError
+from primer_ray.mapper import Mapper
 
 _TWINS_COMPARED = 8
 
@@ -42,7 +43,8 @@ def _series(steps: Steps) -> tuple[Steps, list[str]]:
     notes = []
     if (steps.minus != NOTHING).any() and (odd := steps.lengths != usual(steps.lengths)).any():
         notes.append(
-            f"{odd.sum():,} running total(s) lack the one before and were left out, the first at {steps.ends[odd].min()}."
+            f"{odd.sum():,} running total(s) lack the one before and were left out, the first at "
+            f"{steps.ends[odd].min()}."
         )
         steps = steps[~odd]
     steps, overlapping = in_sequence(steps)
@@ -55,7 +57,8 @@ def _series(steps: Steps) -> tuple[Steps, list[str]]:
     if gaps.any():
         first = np.flatnonzero(gaps)[0]
         notes.append(
-            f"{spell(gaps.sum())} in all are absent, first from {steps.ends[first]} to {steps.starts[first + 1]}."
+            f"{spell(gaps.sum())} in all are absent, first from {steps.ends[first]} to "
+            f"{steps.starts[first + 1]}."
         )
     return steps, notes
 
@@ -69,14 +72,14 @@ def _codes(source: Source, place: str) -> tuple[float, ...]:
         ) from error
 
 
-def open_grid(source: Source, files: list[File]) -> GridRecord:
-    stack, notes = catalogue(files, source)
+def open_grid(source: Source, files: list[File], mapper: Mapper) -> GridRecord:
+    stack, notes = catalogue(files, source, mapper)
     first, inits = stack.files[0], stack.gather("inits")
     units = [parse_unit(source.units or one.units, f"{one.file.name}, {one.variable}") for one in stack.files]
     if first.forecast:
         found = windows.of_forecast(stack, inits, source, units[0])
     else:
-        found = windows.of_series(stack, source, units[0])
+        found = windows.in_utc(windows.of_series(stack, source, units[0]), source)
     lengths = np.split(found.ends - found.origins, np.flatnonzero(np.diff(stack.owners)) + 1)
     to_mm = np.concatenate([unit.to_mm(part) for unit, part in zip(units, lengths, strict=True)])
 

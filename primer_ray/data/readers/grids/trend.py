@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from primer_ray.data.readers.grids.accumulation import NOTHING, differences
 from primer_ray.data.readers.grids.fields import BLOCK_VALUES, Stack
 from primer_ray.data.readers.grids.units import Unit
 
@@ -12,9 +13,8 @@ _MAX_BATCHES = 16
 
 def runs_on(stack: Stack, origins: np.ndarray, ends: np.ndarray, unit: Unit) -> bool | None:
     """Whether values never fall among fields of one origin. None if too little rain is seen to tell."""
-    order = np.lexsort((ends, origins))
-    linked = (origins[order[1:]] == origins[order[:-1]]) & (ends[order[1:]] > ends[order[:-1]])
-    pairs = np.c_[order[:-1], order[1:]][linked]
+    steps = differences(stack.gather("inits"), origins, ends)[0]
+    pairs = np.c_[steps.minus, steps.plus][steps.minus != NOTHING]
     size = int(np.clip(BLOCK_VALUES // (len(stack.rows) * len(stack.columns)), 1, 96))
     firsts = np.arange(0, len(pairs), size)
     wet = rises = falls = 0

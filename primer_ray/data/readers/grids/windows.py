@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from primer_ray.config import Source
 from primer_ray.config.section import duration
+from primer_ray.config.source import time_of_day, time_zone
 from primer_ray.data.intervals import DAY, HOUR, spell, usual
 from primer_ray.data.readers.grids.fields import Fields, Stack
 from primer_ray.data.readers.grids.trend import runs_on
@@ -42,10 +44,7 @@ def _spacing(stamps: np.ndarray) -> np.timedelta64 | None:
 def _length(fields: Fields, stamps: np.ndarray, source: Source, unit: Unit) -> np.timedelta64:
     """The time that one value covers."""
     if source.interval:
-        try:
-            return _MONTH if source.interval == "month" else np.timedelta64(duration(source.interval), "s")
-        except ValueError as error:
-            raise InputError(f"{fields.file.name}: interval: {error}, or month.") from error
+        return _MONTH if source.interval == "month" else np.timedelta64(duration(source.interval), "s")
     gap = _spacing(stamps)
     if fields.maker == "ecmwf" and not unit.seconds:
         if gap is None or gap == HOUR:
@@ -56,9 +55,10 @@ def _length(fields: Fields, stamps: np.ndarray, source: Source, unit: Unit) -> n
                 "`interval: month`; or, for monthly totals, only the interval."
             )
         raise InputError(
-            f"{fields.file.name}: times are {spell(gap)} apart, and ECMWF files do not say what a value covers. "
-            f"State `interval: 1h` for picked hours of ERA5, `interval: {spell(gap)}` for sums (with `units: m/h` "
-            "for means of hours), `accumulation: daily` for ERA5-Land, or `kind: forecast`."
+            f"{fields.file.name}: times are {spell(gap)} apart, and ECMWF files do not say what a value "
+            f"covers. State `interval: 1h` for picked hours of ERA5, `interval: {spell(gap)}` for sums "
+            "(with `units: m/h` for means of hours), `accumulation: daily` for ERA5-Land, or "
+            "`kind: forecast`."
         )
     if gap is None and unit.seconds == 86400:
         return DAY
@@ -81,15 +81,15 @@ def _stamp(fields: Fields, stamps: np.ndarray, length: np.timedelta64) -> str:
     if offset * 2 == length and length != DAY:  # 12 UTC is as often the end of a rain day as its middle
         return "middle"
     raise InputError(
-        f"{fields.file.name} has no time bounds, so the value at {stamps[0]} could be the {spell(length)} before "
-        "it, around it or after it. State `stamp`: end, middle or start."
+        f"{fields.file.name} has no time bounds, so the value at {stamps[0]} could be the {spell(length)} "
+        "before it, around it or after it. State `stamp`: end, middle or start."
     )
 
 
 def _amounts(fields: Fields, stamps: np.ndarray, source: Source, unit: Unit) -> Windows:
     """Windows of values that each stand alone."""
     length = _length(fields, stamps, source, unit)
-    stamp = source.stamp or _stamp(fields, stamps, length)
+    stamp = source.stamp or fields.stamp or _stamp(fields, stamps, length)
     if length >= _MONTH and (source.interval == "month" or length <= 31 * DAY):
         months = (stamps - (DAY if stamp == "end" else 0 * DAY)).astype("datetime64[M]")
         following = months + np.timedelta64(1, "M")
@@ -128,10 +128,27 @@ def of_series(stack: Stack, source: Source, unit: Unit) -> Windows:
             return _running(stack, stamps, "daily", detected=True)
         if within_days or (land and within_days is None and not source.interval):
             raise InputError(
-                f"{fields.file.name}: {fields.variable} may hold running totals, and the file does not say. State "
-                "`accumulation`: daily (since 00 UTC, as in ERA5-Land), start (since the first time) or none."
+                f"{fields.file.name}: {fields.variable} may hold running totals, and the file does not say. "
+                "State `accumulation`: daily (since 00 UTC, as in ERA5-Land), start (since the first time) "
+                "or none."
             )
     return _amounts(fields, stamps, source, unit)
+
+
+def in_utc(found: Windows, source: Source) -> Windows:
+    """Times in gridded files are UTC, and days start at midnight, unless the user says otherwise."""
+    if not (source.timezone or source.day_starts):
+        return found
+    zone, hour = time_zone(source.timezone or "UTC"), time_of_day(source.day_starts or "0")
+    dated = (found.ends - found.origins >= DAY) & (found.origins == found.origins.astype("datetime64[D]"))
+    origins, ends = (
+        pd.DatetimeIndex(times + dated * np.timedelta64(hour, "s"))
+        .tz_localize(zone, ambiguous=np.ones(len(times), bool), nonexistent="shift_forward")
+        .tz_convert(None)
+        .to_numpy("datetime64[s]")
+        for times in (found.origins, found.ends)
+    )
+    return Windows(origins, ends, found.note)
 
 
 def _previous(inits: np.ndarray, stamps: np.ndarray) -> np.ndarray:
@@ -179,7 +196,7 @@ def of_forecast(stack: Stack, inits: np.ndarray, source: Source, unit: Unit) -> 
         return buckets
     if rising is None:
         raise InputError(
-            f"{fields.file.name}: too little rain falls to tell whether {fields.variable} holds running totals. "
-            "State `accumulation`: start (since the start of the run) or none."
+            f"{fields.file.name}: too little rain falls to tell whether {fields.variable} holds running "
+            "totals. State `accumulation`: start (since the start of the run) or none."
         )
     return separate
