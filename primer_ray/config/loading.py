@@ -74,11 +74,14 @@ def _read(url: str) -> str:
         raise InputError(
             f"Cannot read the config {url}: {cause}. `primer init FILE...` writes one."
         ) from error
-    try:
-        return content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeDecodeError as error:
-        line = content[: error.start].count(b"\n") + 1
-        raise InputError(f"{url}, line {line}: not UTF-8 text. Save the config as UTF-8.") from error
+    marked = content[:2] in (b"\xff\xfe", b"\xfe\xff")
+    text = content.decode("utf-16" if marked else "utf-8-sig", "replace")
+    # A comment saved in a Windows code page does no harm; a path or a name would be misread.
+    for line, row in enumerate(text.splitlines(), 1):
+        if "\ufffd" in re.split(r"""(?:^|\s)#(?!.*["'][]},\s]*$)|^\s*#""", row)[0]:
+            raise InputError(f"{url}, line {line}: not UTF-8 text. Save the config as UTF-8.")
+    # Text copied from a web page has no-break spaces where YAML needs plain ones.
+    return re.sub(r"(?m)(?:^|(?<=[:,-]))[ \xa0]+", lambda spaces: " " * len(spaces[0]), text)
 
 
 def _absolute(path: Any, folder: str) -> Any:
@@ -110,6 +113,11 @@ def _overridden(tree: Any, keys: tuple[str, ...], value: Any) -> Any:
     return {key: inner for key, inner in branch.items() if inner is not None}
 
 
+def parse_value(text: str, flag: str) -> Any:
+    """A value from the command line: YAML if it is a list, a mapping, quoted or null; else the text as it is."""
+    return _parse(text, flag) if text.strip()[:1] in "[{\"'" or text == "null" else text
+
+
 def explain(error: ValidationError) -> str:
     """The first fault that pydantic found, as `key.path: cause`."""
     fault = error.errors()[0]
@@ -139,8 +147,7 @@ def load_config(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> 
         keys = tuple(key.strip().split("."))
         if not equals or not all(keys) or len(keys) > MAX_DEPTH:
             raise InputError(f"--set {override}: write it as key.path=value.")
-        value = _parse(text, f"--set {key}") if text.strip()[:1] in "[{\"'" or text == "null" else text
-        tree = _overridden(tree, keys, _anchored(value, keys, ""))
+        tree = _overridden(tree, keys, _anchored(parse_value(text, f"--set {key}"), keys, ""))
     try:
         return Config.model_validate({key: value for key, value in tree.items() if value is not None})
     except ValidationError as error:

@@ -13,7 +13,7 @@ _MARGIN = 2
 
 
 def world_record(length: np.ndarray) -> np.ndarray:
-    """The envelope of the greatest point rainfalls, in mm (WMO, after Jennings): 422 in an hour, 1,909 in a day."""
+    """Jennings' envelope of the greatest point rainfalls, in mm: 422 in an hour, 1,909 in a day."""
     return 422 * (length / HOUR) ** 0.475
 
 

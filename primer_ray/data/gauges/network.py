@@ -69,7 +69,8 @@ def place(
         for check, (which, why) in left_out.items()
         if which.any()
     ]
-    kept = stations.loc[inside, ["station", "lat", "lon", "role"]]
+    # Sorted, so that nothing later depends on the order of a file's rows or columns.
+    kept = stations.loc[inside, ["station", "lat", "lon", "role"]].sort_values("station")
     row, column = domain.cell(kept["lat"], kept["lon"])
     return kept.assign(role=_roles(kept, holdout), row=row, column=column), findings
 

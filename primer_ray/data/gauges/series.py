@@ -11,7 +11,7 @@ from primer_ray.data.gauges.runs import Run, faulty_runs
 from primer_ray.data.intervals import sum_into, target_steps
 from primer_ray.data.readers.record import GaugeRecord
 
-_BLOCK_VALUES = 2_000_000
+_BLOCK_VALUES = 750_000
 
 
 def _open(url: str) -> zarr.Array:
@@ -58,7 +58,7 @@ def find_runs(url: str, witnesses: np.ndarray, interval: np.timedelta64, span: t
 
 
 def finish(url: str, fitting: np.ndarray, task: tuple[int, int, list[Run]]) -> list[bytes]:
-    """Blank the runs in one block. Returns a digest of each step's fitting stations, empty if none has a value."""
+    """Blank the runs in one block. Returns a digest of each step's fitting stations; empty if all missing."""
     first, stop, runs = task
     array = _open(url)
     values = np.array(array[first:stop])

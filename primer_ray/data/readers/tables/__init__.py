@@ -4,7 +4,7 @@ A file becomes a `Table` of cells (`files`), whose columns are given their meani
 Its readings then stream to local disk (`reading`, `collection`), from where a record reads them by time.
 """
 
-import os
+import posixpath
 import re
 from collections.abc import Iterator
 
@@ -50,13 +50,20 @@ def _label(table: Table, folder: str) -> str:
 def open_table(source: Source, files: list[str]) -> GaugeRecord:
     """Read tables of rain as one record. Coordinates that are given nowhere are NaN."""
     collection = Collection(source)
+    tables = _laid_out(source, files, collection.register)
     order = source.date_order or settle_order(
-        (table, layout.times) for table, layout in _laid_out(source, files, collection.register)
+        (t, layout.times) for t, layout in tables if not layout.date_order
     )
-    folder = "".join(os.path.commonprefix(files).rpartition("/")[:2])
+    folder = posixpath.dirname(files[0]) + "/"
+    while folder and not all(url.startswith(folder) for url in files):
+        folder = "".join(folder[:-1].rpartition("/")[:2])
     variable = ""
     for table, layout in _laid_out(source, files, collection.register):
-        TableReading(table, layout, source, _label(table, folder), collection).run(order)
+        TableReading(table, layout, source, _label(table, folder), collection).run(
+            source.date_order or layout.date_order or order
+        )
+        if table.sheet:
+            collection.notes.append(f"Read the sheet {table.sheet}; set `sheet` to choose one.")
         variable = variable or (
             table.names[layout.values[0]] if len(layout.values) == 1 and not layout.wide else "rain"
         )

@@ -50,9 +50,11 @@ _LOCAL = {"timezone": "its times are local; give standard time as an offset, lik
 _GHCN_ID = r"(GHCND:)?[A-Z]{2}[0-9A-Z][0-9A-Za-z-]{8}"
 _GHCN_FAILED = ("prcp attributes|attributes", r"[^,]*,[A-Z],.*")
 _GHCN_UNITS = {"units": "it comes in inch, mm or 0.1mm, as chosen when ordering, and does not say which"}
+_LOCAL_HOURS = {"units": "mm", "interval": "1h", "stamp": "end"}
 _TENTHS = {"units": "0.1mm", "interval": "1d"}
 _DWD = ("stations id", "mess datum")
 _SWISS = ("station abbr", "reference timestamp")
+_DAY_FIRST = {"date_order": "dmy"}
 _OVERSEAS = r"9[78]\d{6}"
 
 # The first that fits is taken.
@@ -74,7 +76,12 @@ AGENCIES = (
     Agency("KNMI hourly", ("stn", "yyyymmdd", "hh?"), "rh", _ending("1h", "0.1mm"), trace=-1),
     Agency("KNMI daily", ("stn", "yyyymmdd"), "rh", _days("00:00", units="0.1mm"), trace=-1),
     Agency("KNMI rain station", ("stn", "yyyymmdd"), "rd", _days("08:00", "end", "0.1mm")),
-    Agency("INMET hourly", ("hora (utc|medicao)",), "precipita.*o total hor.*|chuva mm", _ending("1h")),
+    Agency(
+        "INMET hourly",
+        ("hora (utc|medicao)",),
+        "precipita.*o total hor.*|chuva mm",
+        _ending("1h") | _DAY_FIRST,
+    ),
     Agency("INMET daily", ("data medicao",), "precipitacao total diario.*", _days("12:00", "end")),
     # DWD reads its gauges ten minutes before the hour that it files them under.
     Agency("DWD hourly", _DWD, "r1", _ending("1h")),
@@ -84,7 +91,7 @@ AGENCIES = (
         "Météo-France overseas hourly",
         ("num poste",),
         "rr1",
-        {"units": "mm", "stamp": "end"},
+        _LOCAL_HOURS,
         _LOCAL,
         _OVERSEAS,
     ),
@@ -99,9 +106,9 @@ AGENCIES = (
     Agency("Météo-France hourly", ("num poste",), "rr1", _ending("1h")),
     Agency("Météo-France 6-minute", ("num poste", "aaaammjjhhmn"), "rr", _ending("6min")),
     Agency("Météo-France daily", ("num poste", "aaaammjj"), "rr", _days("06:00")),
-    Agency("MeteoSwiss 10-minute", _SWISS, "rre150z0", _ending("10min")),
-    Agency("MeteoSwiss hourly", _SWISS, "rre150h0", _ending("1h")),
-    Agency("MeteoSwiss daily", _SWISS, "rre150d0", _days("06:00")),
+    Agency("MeteoSwiss 10-minute", _SWISS, "rre150z0", _ending("10min") | _DAY_FIRST),
+    Agency("MeteoSwiss hourly", _SWISS, "rre150h0", _ending("1h") | _DAY_FIRST),
+    Agency("MeteoSwiss daily", _SWISS, "rre150d0", _days("06:00") | _DAY_FIRST),
     Agency(
         "Bureau of Meteorology daily",
         ("bureau of meteorology station number", "day"),
@@ -117,7 +124,7 @@ AGENCIES = (
         _days("06:00"),
         void=("total precip flag", "[ACFL]"),
     ),
-    Agency("ECCC hourly", ("date time lst",), "precip amount mm", {"units": "mm", "stamp": "end"}, _LOCAL),
+    Agency("ECCC hourly", ("date time lst",), "precip amount mm", _LOCAL_HOURS, _LOCAL),
     Agency("ECCC hourly", ("date time utc",), "precip amount mm", _ending("1h")),
 )
 

@@ -10,6 +10,7 @@ import pandas as pd
 from primer_ray.config import Source
 from primer_ray.config.source import time_zone
 from primer_ray.data.inputs import expand
+from primer_ray.data.intervals import spell, usual
 from primer_ray.data.readers.grids.units import Unit, parse_unit
 from primer_ray.data.readers.tables.record import SpooledRecord
 from primer_ray.data.readers.tables.spool import Spool
@@ -52,6 +53,8 @@ class Collection:
         self._stations: list[list] = []
         self._repeated: set[tuple[int, int]] = set()
         self._files: list[tuple[str, Source, bool]] = []
+        self._moved: set[str] = set()
+        self._spacing: tuple[str, np.timedelta64] | None = None
         self._dated, self._closing = True, False
 
     def begin(self, name: str, settled: Source, zoned: bool) -> None:
@@ -83,11 +86,8 @@ class Collection:
         known = self._stations[self._positions[name]]
         if math.isnan(known[1] + known[2]):
             known[1:3] = lat, lon
-        elif (
-            max(abs(lat - known[1]), abs(lon - known[2])) > _SAME_PLACE_DEGREES
-            and known[0] not in self.register.rows
-        ):
-            self.notes.append(f"Station {known[0]} is given more than one place; the first is used.")
+        elif max(abs(lat - known[1]), abs(lon - known[2])) > _SAME_PLACE_DEGREES:
+            self._moved.add(known[0])
         # Whoever wrote `test` on any row meant the station to stay unseen.
         known[3] = role if role == "test" or not known[3] else known[3]
         return self._positions[name]
@@ -106,6 +106,18 @@ class Collection:
             self._repeated.add((keys[cell], stations[cell]))
         newest_first = np.sign(np.diff(distinct)).sum() < 0
         return np.isin(keys, twice) & ~again if newest_first else again
+
+    def _require_one_spacing(self, stamps: np.ndarray) -> None:
+        """Daily totals among hourly ones would pass for the rain of one hour."""
+        gaps, name = np.diff(stamps), self._files[-1][0]
+        if len(gaps) < 10 or (gaps == usual(gaps)).mean() < 0.95 or self._files[-1][1].interval:
+            return
+        other, spacing = self._spacing = self._spacing or (name, usual(gaps))
+        if spacing != usual(gaps):
+            raise InputError(
+                f"{name} has times {spell(usual(gaps))} apart, after times {spell(spacing)} apart in "
+                f"{other}. Give each interval a source of its own."
+            )
 
     def _without_codes(self, values: np.ndarray) -> np.ndarray:
         values = values.astype(np.float32)
@@ -130,7 +142,9 @@ class Collection:
         )
         again = self._second_time(keys, stations)
         keys = keys + again
-        self._stamps = np.union1d(self._stamps, pd.unique(np.r_[key_of(seconds).ravel(), keys[again]]))
+        stamps = np.unique(pd.unique(np.r_[key_of(seconds).ravel(), keys[again]]))
+        self._require_one_spacing(stamp_of(stamps))
+        self._stamps = np.union1d(self._stamps, stamps)
         values = self._without_codes(values.ravel())
         present = ~np.isnan(values)
         self._spool.add(keys[present], stations[present], values[present] * np.float64(self._unit.depth))
@@ -142,6 +156,8 @@ class Collection:
                 lat, lon = (lat, lon) if math.isnan(listed.lat + listed.lon) else (listed.lat, listed.lon)
                 role = listed.role or role
             rows.append((station, lat, lon, role))
+        if moved := self._moved - self.register.rows.keys():
+            self.notes.append(f"{len(moved):,} stations move, such as {min(moved)}; the first place is used.")
         if unused := [station for station in self.register.rows if station not in self._positions]:
             self.notes.append(f"{len(unused):,} listed stations have no readings, the first {unused[0]}.")
         return pd.DataFrame(rows, columns=COLUMNS)

@@ -12,7 +12,8 @@ from primer_ray.data.readers.tables.vocabulary import words
 from primer_ray.errors import InputError
 
 _TENTHS = re.compile(
-    r"(?:0[.,_ ]?1|1/10|tenths?(?: of(?: an?)?)?)[ _]?(?:mm|millim)|mm[ _]?(?:/|x ?)10\b(?! ?min)|tenths?\b(?!.*inch)"
+    r"(?<!\d)(?:0[., ]?1|1/10|tenths?(?: of(?: an?)?)?) ?(?:mm|millim)"
+    r"|mm ?(?:/|x ?)10\b(?! ?min)|\btenths?\b(?!.*inch)"
 )
 _HUNDREDTHS = re.compile(r"(?:0[.,]01|1/100|hundredths?(?: of(?: an?)?)?) ?in")
 _UNIT = re.compile(
@@ -71,7 +72,7 @@ def _labelled_zone(table: Table, labels: list[str]) -> str | None:
             time_zone(zone if re.search(r"/|\d|utc|gmt", zone.lower()) else "local")
         except ValueError as error:
             raise InputError(
-                f"{table.name} says that its times are {zone!r}. Set `timezone`, like UTC-9 or Asia/Taipei."
+                f"{table.name} has times in {zone!r}. Set `timezone`, like UTC-9 or Asia/Taipei."
             ) from error
     return zone
 
@@ -84,7 +85,7 @@ def _labelled_stamp(labels: list[str]) -> str | None:
 
 
 def settle(table: Table, layout: Layout, source: Source, zoned: bool) -> Source:
-    """The source, with the keys that the user left out filled in wherever the table or its agency settles them.
+    """The source, with the keys that the user left out filled in where the table or its agency settles them.
 
     Args:
         zoned: The stamps carry their own offsets from UTC.

@@ -64,8 +64,8 @@ _STREAM_FAULTS = (OSError, EOFError, UnicodeError, zlib.error, zipfile.BadZipFil
 def _require_size(name: str, packed: int, unpacked: int, limit: int) -> None:
     if unpacked > min(limit, max(MAX_PACKING * packed, _ANY_PACKING_BYTES)):
         raise InputError(
-            f"{name} unpacks to {unpacked:,} bytes or more, over the limit of {limit:,} bytes or {MAX_PACKING} "
-            "times its size. Save the table as plain CSV."
+            f"{name} unpacks to {unpacked:,} bytes or more, over the limit of {limit:,} bytes or "
+            f"{MAX_PACKING} times its size. Save the table as plain CSV."
         )
 
 

@@ -64,22 +64,34 @@ def _first_dated(rows: Rows, row: int) -> int | None:
 
 
 def _is_subhead(row: list[str]) -> bool:
-    label = words(next(cell for cell in row if cell))
+    """A row of units, or of one fact about each station."""
+    label = words(next(filter(None, row), ""))
     described = find([label], names.LAT, names.LON, names.ROLE, names.UNITS, names.ASIDE)
-    return bool(described) or (
-        _filled(row) > 1 and set(row[1:]) - {""} <= {"mm", "(mm)", "[mm]", "in", "inch"}
-    )
+    if described and not find([words(row[column]) for column in _edges(row)], *names.DATE, names.YEAR):
+        return True
+    return any(row[1:]) and {cell.strip("()[]") for cell in row[1:]} <= {"", "mm", "in", "inch", "inches"}
+
+
+def _first_data(rows: Rows, row: int, dated: int) -> int:
+    """A row of numbers is data even if its date is faulty, so that it is refused and not passed over."""
+    for between in range(row + 1, dated):
+        cells = rows[between]
+        about_stations = find([words(cells[0])], *names.STATION) or cells[0].startswith("#")
+        if any(map(is_amount, cells[1:])) and not _is_subhead(cells) and not about_stations:
+            return between
+    return dated
 
 
 def _by_names(rows: Rows) -> Header | None:
-    for row, cells in enumerate(rows):
-        data = _first_dated(rows, row) if _filled(cells) > 1 else None
-        if data is not None:
-            # `Date,2021-05-09` above the header, or `time,mm,mm` below it, has fewer names to its credit.
-            rivals = [i for i in range(row, data) if _filled(rows[i]) > 1 and not _is_subhead(rows[i])]
-            rivals = [i for i in rivals if not any(is_spelled_date(cell) for cell in rows[i][1:2])] or [row]
-            best = max(rivals, key=lambda i: (len(set(rows[i]) - {""}), _first_dated(rows, i) == data, i))
-            return _header(rows, best, data)
+    def dated_from(row: int) -> int | None:
+        return _first_dated(rows, row) if _filled(rows[row]) > 1 and not _is_subhead(rows[row]) else None
+
+    for row in range(len(rows)):
+        if dated_from(row) is not None:
+            # A line like `Date,2021-05-09` may lie above the header, and a second language below it.
+            rivals = [i for i in range(row, min(row + _MAX_SUBHEADS, len(rows))) if dated_from(i) is not None]
+            best = max(rivals, key=lambda i: (_filled(rows[i]), not any(map(is_spelled_date, rows[i][1:2]))))
+            return _header(rows, best, _first_data(rows, best, dated_from(best) or best))
     return None
 
 
@@ -92,8 +104,8 @@ def _by_dates_across(rows: Rows) -> Header | None:
 
 
 def _by_dates_down(rows: Rows) -> Header | None:
-    for data, cells in enumerate(rows[:-1]):
-        after = rows[data + 1]
+    for data, cells in enumerate(rows):
+        after = rows[min(data + 1, len(rows) - 1)]
         dated = (is_spelled_date(a) and is_spelled_date(b) for a, b in zip(cells[:3], after, strict=False))
         if (
             _filled(cells) > 1
@@ -105,7 +117,9 @@ def _by_dates_down(rows: Rows) -> Header | None:
                 return None
             nearest = above[-_MAX_SUBHEADS:]
             labelled = [i for i in nearest if find([words(rows[i][0])], *names.STATION[:3])]
-            return _header(rows, (labelled or nearest)[-1], data)
+            worded = [i for i in nearest if not re.search(r"\d[-/.]\d", rows[i][0])]
+            row = (labelled or worded or nearest)[-1]
+            return _header(rows, row, _first_data(rows, row, data))
     return None
 
 

@@ -3,17 +3,19 @@
 import re
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from primer_ray.config import Source
 from primer_ray.data.readers.tables import vocabulary as names
 from primer_ray.data.readers.tables.agencies import Agency, recognise
+from primer_ray.data.readers.tables.header import is_spelled_date
 from primer_ray.data.readers.tables.numbers import is_amount, is_blank
 from primer_ray.data.readers.tables.table import Table
 from primer_ray.data.readers.tables.times import TimeColumns, time_columns
 from primer_ray.data.readers.tables.vocabulary import find, first
 from primer_ray.errors import InputError
 
+_UNIT = re.compile("in|inch|inches|cm|total")
 _DESCRIPTIONS = {"lat": names.LAT, "lon": names.LON, "role": names.ROLE, "units": names.UNITS}
 
 
@@ -33,11 +35,19 @@ class Layout:
     agency: Agency | None
     ignored: list[str]
 
+    @property
+    def date_order(self) -> str | None:
+        return self.agency.settings.get("date_order") if self.agency else None
+
 
 def station_column(table: Table, stated: str | None) -> int | None:
     if stated:
         return table.column(stated, "station_column")
-    return next((column for column in find(table.keys, *names.STATION) if table.seen(column)), None)
+    # In a wide table, `station` may label the header row, and have the dates under it.
+    named = ((column, table.seen(column)) for column in find(table.keys, *names.STATION))
+    return next(
+        (i for i, ids in named if ids and (ids[0].isdigit() or not all(map(is_spelled_date, ids)))), None
+    )
 
 
 def _is_text(table: Table, column: int) -> bool:
@@ -45,11 +55,19 @@ def _is_text(table: Table, column: int) -> bool:
     return not any(map(is_amount, cells)) and not all(map(is_blank, cells))
 
 
-def _is_station(table: Table, column: int, stated: str | None) -> bool:
-    """`Station 1` heads the rain of one station, and an `id` that counts the rows is none."""
+def _counts_rows(table: Table, column: int) -> bool:
     cells = table.seen(column)
-    counts_rows = len(cells) > 12 and cells == [str(i + int(cells[0] == "1")) for i in range(len(cells))]
-    return bool(stated) or not (counts_rows and names.STATION[2].fullmatch(table.keys[column]))
+    counting = len(cells) > 1 and cells == [str(i + (cells[0] == "1")) for i in range(len(cells))]
+    return counting and bool(names.STATION[2].fullmatch(table.keys[column]))
+
+
+def _station_of_readings(table: Table, stated: str | None) -> int | None:
+    """An `id` that counts the rows names no station, unless the rows are of one time or have no dates."""
+    station = station_column(table, stated)
+    if stated or station is None or not _counts_rows(table, station):
+        return station
+    date = time_columns(table, None, has_station=True).parts.get("date")
+    return station if date is None or len(set(table.seen(date)[:2])) == 1 else None
 
 
 def _one_rain_column(table: Table, candidates: list[int]) -> int:
@@ -63,23 +81,15 @@ def _one_rain_column(table: Table, candidates: list[int]) -> int:
     raise InputError(f"{table.name}: no column is named as rain, among {table.listing()}. Set `variable`.")
 
 
-def _names_stations(table: Table, candidates: list[int]) -> bool:
-    """Whether these columns, in a table with no station column, are stations and not variables of one station."""
-    keys = [table.keys[column] for column in candidates]
+def _are_stations(keys: list[str]) -> bool:
+    """Whether the columns of a table without a station column are stations, or variables of one station."""
     rain, other = find(keys, names.RAIN, names.VALUE), find(keys, names.OTHER_WEATHER)
-    if len(keys) == 1 or len(rain) == len(keys):
-        units_apart = {re.sub(r" ?\b(mm|in|inch|inches)\b", "", key) for key in keys}
-        return not rain or (
-            len(units_apart) > 1
-            and len({key.split()[0] for key in keys}) in (1, len(keys))
-            and _labelled(keys)
-        )
-    return (not rain and not other) or len(keys) > 20 * len(rain + other) + 20
-
-
-def _labelled(keys: list[str]) -> bool:
-    """Each name has a word of its own beside the word for rain: `rain Taipei`, `rain Hualien`."""
-    return all(any(not find([word], names.RAIN, names.VALUE) for word in key.split()) for key in keys)
+    if len(rain) < len(keys):
+        # Among many stations, a few may happen to be called `P` or `Wind Gap`.
+        return not rain + other or len(keys) > 10 * len(rain + other) + 10
+    # `rain Taipei, rain Hualien` are stations; `rain mm, rain in` and `rain, precipitation` are not.
+    own = [[word for word in key.split() if not find([word], names.RAIN, names.VALUE, _UNIT)] for key in keys]
+    return len(keys) > 1 and all(own)
 
 
 def _refuse_odd_stations(table: Table, columns: list[int], listed: bool) -> None:
@@ -95,56 +105,45 @@ def _refuse_odd_stations(table: Table, columns: list[int], listed: bool) -> None
         )
 
 
-def lay_out(table: Table, source: Source, is_listed: Callable[[str], bool]) -> Layout:
-    """Args:
-    is_listed: Whether a name is in the user's list of stations.
-    """
-    if not table.sample:
-        raise InputError(f"{table.name} has a header and no readings. Export it again.")
-    agency = recognise(table)
-    station = station_column(table, source.station_column)
-    times = time_columns(table, source.time_column, station is not None)
-    if station is not None and (
-        station in times.related or not _is_station(table, station, source.station_column)
-    ):
-        station = None
+def _about(table: Table, station: int | None, agency: Agency | None) -> dict[str, int]:
     found = {part: first(table.keys, pattern) for part, pattern in _DESCRIPTIONS.items()}
     found |= {"station": station, "element": first(table.keys, names.ELEMENT)}
     found["void"] = agency.column(table, agency.void[0]) if agency and agency.void else None
-    about = {part: column for part, column in found.items() if column is not None}
+    return {part: column for part, column in found.items() if column is not None}
 
-    taken = {*about.values(), *times.related, *find(table.keys, *names.STATION)}
+
+def _may_be_rain(table: Table, column: int) -> bool:
+    key = table.keys[column]
+    return bool(key) and not names.ASIDE.fullmatch(key) and not _is_text(table, column)
+
+
+def lay_out(table: Table, source: Source, is_listed: Callable[[str], bool]) -> Layout:
+    """Tell long from wide, and find the rain. `is_listed` says whether a name is in the list of stations."""
+    if not table.sample:
+        raise InputError(f"{table.name} has a header and no readings. Export it again.")
+    agency, station = recognise(table), _station_of_readings(table, source.station_column)
+    listed = {i for i, name in enumerate(table.names) if station is None and is_listed(name)}
+    # A listed station is a station, even if it is called `Hour` or `Long`.
+    unlisted = replace(table, names=["" if i in listed else name for i, name in enumerate(table.names)])
+    times = time_columns(unlisted, source.time_column, station is not None)
+    about = _about(unlisted, station, agency)
+    taken = {*about.values(), *times.related, *find(unlisted.keys, *names.STATION)}
     free = [column for column in range(len(table.names)) if column not in taken]
-    listed = {column for column in free if station is None and is_listed(table.names[column])}
-    candidates = [
-        column
-        for column in free
-        if column in listed
-        or (
-            table.keys[column]
-            and not names.ASIDE.fullmatch(table.keys[column])
-            and not _is_text(table, column)
-        )
-    ]
-    if listed or (
-        station is None
-        and candidates
-        and not (agency or source.variable or times.days_across or "element" in about)
-        and _names_stations(table, candidates)
-    ):
+    candidates = [column for column in free if column in listed or _may_be_rain(table, column)]
+
+    one_variable = station is not None or agency or source.variable or times.days_across or "element" in about
+    if listed - taken or (not one_variable and _are_stations([table.keys[column] for column in candidates])):
         _refuse_odd_stations(table, candidates, bool(listed))
-        ignored = [table.names[column] for column in sorted({*free} - {*candidates}) if table.names[column]]
+        ignored = [table.names[column] for column in sorted({*free} - {*candidates}) if table.seen(column)]
         return Layout(
-            times, candidates, True, {part: about[part] for part in about.keys() & {"units"}}, None, ignored
+            times, candidates, True, {part: about[part] for part in {"units"} & {*about}}, None, ignored
         )
     if times.dates_across or times.days_across:
-        values = list(times.dates_across or times.days_across)
-    elif source.variable and not ("element" in about and names.words(source.variable) not in table.keys):
-        values = [table.column(source.variable, "variable")]
-    elif agency:
-        values = [column for column in [agency.column(table, agency.rain)] if column is not None]
+        return Layout(times, list(times.dates_across or times.days_across), False, about, agency, [])
+    if source.variable and ("element" not in about or names.words(source.variable) in table.keys):
+        rain = table.column(source.variable, "variable")
     else:
-        values = [_one_rain_column(table, candidates)]
-    if names.RAIN.fullmatch(table.keys[values[0]]) and not times.days_across:
+        rain = (agency and agency.column(table, agency.rain)) or _one_rain_column(table, candidates)
+    if names.RAIN.fullmatch(table.keys[rain]):
         about.pop("element", None)
-    return Layout(times, values, False, about, agency, [])
+    return Layout(times, [rain], False, about, agency, [])

@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from primer_ray.data.readers.tables.table import encode
 from primer_ray.data.readers.tables.vocabulary import tidy
 
 _NO_READING = re.compile(
@@ -71,8 +72,8 @@ class Amounts:
         """The number in each cell, NaN where there is no reading."""
         if not pa.types.is_string(cells.type):
             return cells.to_numpy(zero_copy_only=False).astype(np.float64)
-        encoded = pc.dictionary_encode(cells, null_encoding="encode")
-        texts, codes = pc.utf8_trim_whitespace(encoded.dictionary.fill_null("")), encoded.indices.to_numpy()
+        codes, texts = encode(cells)
+        texts = pc.utf8_trim_whitespace(texts.fill_null(""))
         # Nearly every cell is a plain number, which Arrow reads a hundred times faster than Python.
         plain = pc.match_substring_regex(texts, _PLAIN)
         open_to_doubt = pc.match_substring_regex(texts, f"^{_EITHER}$")
@@ -117,7 +118,8 @@ class Amounts:
         if proven := _decimal_mark(digits):
             if proven == "," and self._taken_as_decimal:
                 raise ValueError(
-                    f"has a decimal comma, unlike {self._taken_as_decimal!r} above. Set `decimal` to point or comma."
+                    f"has a decimal comma, unlike {self._taken_as_decimal!r} above. "
+                    "Set `decimal` to point or comma."
                 )
             return proven
         if self._stated:

@@ -1,11 +1,12 @@
 """The cells of one table of rain, passed block by block to a collection."""
 
-import math
 import re
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 
 from primer_ray.config import Source
 from primer_ray.data.readers.grids.units import parse_unit
@@ -15,9 +16,9 @@ from primer_ray.data.readers.tables.conventions import settle, units_in
 from primer_ray.data.readers.tables.layout import Layout
 from primer_ray.data.readers.tables.numbers import Amounts, Unreadable, read_degrees
 from primer_ray.data.readers.tables.stations import listed_above, read_id, read_role, stated_above
-from primer_ray.data.readers.tables.table import Block, Table, distinct
+from primer_ray.data.readers.tables.table import Block, Table, distinct, encode
 from primer_ray.data.readers.tables.times import Calendar, Times
-from primer_ray.data.readers.tables.vocabulary import words
+from primer_ray.data.readers.tables.vocabulary import tidy, words
 from primer_ray.errors import InputError
 
 _PLACE: dict[str, Callable[[str], Any]] = {"lat": read_degrees, "lon": read_degrees, "role": read_role}
@@ -75,22 +76,28 @@ class TableReading:
         about, table = self._layout.about, self._table
         stated = {} if "station" in about else stated_above(table.preamble)
         name = stated.get("station") or self._collection.register.named_in(self._label) or self._label
-        readers = {part: read for part, read in ({"station": read_id} | _PLACE).items() if part in about}
-        parsed = {part: table.parse(block, about[part], read) for part, read in readers.items()}
+        columns = {part: about[part] for part in ("station", *_PLACE) if part in about}
         combined = np.zeros(len(block.lines), np.int64)
-        for kinds, codes in parsed.values():
-            _, combined = np.unique(combined * len(kinds) + codes, return_inverse=True)
-        positions = []
-        for row in np.unique(combined, return_index=True)[1]:
-            facts = {part: kinds[codes[row]] for part, (kinds, codes) in parsed.items()}
-            station = facts.pop("station", name)
-            lat, lon = self._above.get(station, (math.nan, math.nan))
-            positions.append(
-                self._collection.station(
-                    station, **({"lat": lat, "lon": lon} | self._described(stated) | facts)
+        for column in columns.values():
+            codes, kinds = encode(block.keys[column])
+            combined = pd.factorize(combined * len(kinds) + codes)[0]
+        # Each station is read from its first row, and only in the first block that has it.
+        rows = np.unique(combined, return_index=True)[1]
+        cells = [block.keys[column].take(rows).cast(pa.string()).to_pylist() for column in columns.values()]
+        identities = list(zip(*cells, strict=True)) or [()]
+        for row, identity in zip(rows, identities, strict=True):
+            if identity not in self._positions:
+                facts = {"station": name} | self._described(stated)
+                for (part, column), text in zip(columns.items(), identity, strict=True):
+                    try:
+                        facts[part] = _PLACE.get(part, read_id)(tidy(text or ""))
+                    except ValueError as error:
+                        raise table.fault(block.lines[row], column, error) from error
+                station = facts.pop("station")
+                self._positions[identity] = self._collection.station(
+                    station, **self._above.get(station, {}) | facts
                 )
-            )
-        return np.array(positions)[combined]
+        return np.array([self._positions[identity] for identity in identities])[combined]
 
     def _matching(self, block: Block, part: str, test: Callable[[str], object]) -> np.ndarray:
         texts, codes = distinct(block.keys[self._layout.about[part]])
@@ -157,6 +164,7 @@ class TableReading:
             stations = self._row_stations(block)
         seconds = times.day + times.clock - np.nan_to_num(times.offset).astype(np.int64)
         if not times.exists.all():
+            # Days that do not exist are filled with zeros, or with codes like 99.9.
             if (wet := (values > 0) & (values < 99) & ~times.exists).any():
                 column, row = np.argwhere(wet)[0]
                 cause = "rain on a day that this month does not have. Correct the row."

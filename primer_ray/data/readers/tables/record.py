@@ -11,7 +11,7 @@ from primer_ray.data.readers.tables.spool import READING, Spool
 from primer_ray.data.readers.tables.timeline import Timeline
 from primer_ray.errors import InputError
 
-_BLOCK_VALUES = 1_000_000
+_BLOCK_VALUES = 500_000
 _REPORTING_INTERVALS = [hours * HOUR for hours in (1, 3, 6, 12, 24)]
 
 
@@ -77,7 +77,7 @@ class SpooledRecord(GaugeRecord):
         return np.where(totals >= before, totals - before, np.nan)
 
     def audit(self, name: str) -> list[str]:
-        """Read everything once. Reports duplicated times, and refuses what shows the table to be misunderstood."""
+        """Read everything once, to report duplicated times and to refuse a table that was misunderstood."""
         n_stations, ids = len(self.stations), self.stations["station"].to_numpy()
         length = usual(self.ends - self.starts)
         positions = (self.starts - self.starts[0]) // length
@@ -102,8 +102,9 @@ class SpooledRecord(GaugeRecord):
 
         if conflicts >= max(5, 0.02 * (total - surplus)) and surplus >= 0.4 * total:
             raise InputError(
-                f"{name}: most times have several readings that differ, such as {example}. A column that tells "
-                "the rows apart was not recognised: set `station_column` or `time_column`, or name it `hour`."
+                f"{name}: most times have several readings that differ, such as {example}. What tells the "
+                "rows apart was not recognised: set `station_column`, `time_column` or `sheet`, or name the "
+                "column of hours `hour`."
             )
         slower = (seen >= 10) & (stride > 2) & np.isin(stride * length, _REPORTING_INTERVALS) & (length < DAY)
         if slower.any():

@@ -30,23 +30,25 @@ def batch_of(numbered: list[tuple[int, list[str]]]) -> Batch:
 def _is_aside(cells: list[str], names: list[str]) -> bool:
     """A row that is no data: a comment, a footnote, totals, or the header again where files were joined."""
     filled = [tidy(cell) for cell in cells if tidy(cell)]
-    if not filled or filled[0].startswith(("```", "# ")) or filled[0] == "#":
+    if not filled or re.match("```|# |#$", filled[0]):
         return True
-    if filled[0].lstrip("#") == next(filter(None, names)) and filled[1:] == list(filter(None, names))[1:]:
+    if [filled[0].lstrip("#"), *filled[1:]] == list(filter(None, names)):
         return True
-    if len(filled) == 1 and re.match(r"#|[^\W\d]+[: ] ?\S", filled[0]) and len(cells) < len(names):
+    if len(filled) == 1 and re.match(r"[#*]|\D+:|(\D\S* ){3}", filled[0]):
         return True
-    dated = any(re.match(r"\d+[-/.]\d+[-/.]\d|\d{8}", cell) for cell in filled)
-    return bool(TOTAL.fullmatch(words(filled[0]))) and not dated
+    dated = (re.match(r"\d+[-/.]\w+[-/.]\d|\d{8}", cell) for cell in filled)
+    return bool(TOTAL.fullmatch(words(filled[0]))) and not any(dated)
 
 
 def _data_rows(name: str, names: list[str], batch: Batch) -> np.ndarray:
-    """Which rows are data. One with too few or too many cells is refused: its values may have moved over."""
+    """Which rows are data. One with too few or too many cells is refused: its values may have moved."""
     offsets, cells = batch.rows.offsets.to_numpy(), batch.rows.values
     counts = np.diff(offsets)
     leads = pc.dictionary_encode(cells.take(offsets[:-1]))
-    odd = [_is_aside([lead], names[:1]) for lead in leads.dictionary.to_pylist()]
-    doubtful = np.array(odd, bool)[leads.indices.to_numpy()] | (counts < len(names))
+    # Nearly every row starts with a date or an id, and needs no closer look.
+    odd = ~pc.match_substring_regex(leads.dictionary, r"^ *[\w.-]*\d[\d:/. T+-]*$").to_numpy(False)
+    odd[odd] = [_is_aside([lead], names[:1]) for lead in leads.dictionary.filter(odd).to_pylist()]
+    doubtful = odd[leads.indices.to_numpy()] | (counts < len(names))
     for extra in range(len(names), counts.max(initial=0)):
         longer = np.flatnonzero(counts > extra)
         spill = pc.utf8_length(pc.utf8_trim_whitespace(cells.take(offsets[longer] + extra)))
@@ -63,7 +65,8 @@ def _data_rows(name: str, names: list[str], batch: Batch) -> np.ndarray:
                 else "Put quotes around a cell that holds the separator, or name the extra column."
             )
             raise InputError(
-                f"{name}, line {batch.lines[row]}: {len(texts)} cells under a header of {len(names)}. {remedy}"
+                f"{name}, line {batch.lines[row]}: {len(texts)} cells under a header of {len(names)}. "
+                + remedy
             )
     return np.flatnonzero(keep)
 

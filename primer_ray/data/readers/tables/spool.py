@@ -8,7 +8,7 @@ import numpy as np
 
 READING = np.dtype([("key", np.int64), ("station", np.int32), ("value", np.float32)])
 
-_RUN_READINGS = 1_000_000
+_RUN_READINGS = 500_000
 _INDEX_STRIDE = 1024
 
 

@@ -19,6 +19,9 @@ from primer_ray.errors import InputError
 ROLES = ("test", "train", "assimilate")
 COLUMNS = ["station", "lat", "lon", "role"]
 
+_DECORATION = re.compile(
+    r"(?i)^(rain(fall)?|precip[a-z]*|prcp)[ _]|[ _]+[(\[]?(mm|in|inch|inches)[)\]]?$|\(mm\)$"
+)
 _WANTED = "the columns station, lat and lon, and rows under it"
 
 
@@ -114,10 +117,8 @@ class Register:
 
     def look_up(self, name: str) -> str | None:
         """The listed id that a cell or a header, such as `A12 (mm)`, stands for."""
-        bare = re.sub(
-            r"[ _]*[(\[]?\b(mm|in|inch(es)?)[)\]]?$", "", name.replace("_mm", " mm"), flags=re.IGNORECASE
-        )
-        for spelling in (name, bare):
+        bare = _DECORATION.sub("", name)
+        for spelling in (name, bare) if self.rows else ():
             if spelling in self.rows:
                 return spelling
             if len(alike := self._loose.get(_loosely(spelling), [])) == 1:
@@ -151,9 +152,9 @@ def stated_above(preamble: Iterable[str]) -> dict[str, str]:
     return {part: names.tidy(pairs[i][2].rstrip(",")) for part, i in found.items() if i is not None}
 
 
-def listed_above(preamble: list[str]) -> dict[str, tuple[float, float]]:
+def listed_above(preamble: list[str]) -> dict[str, dict[str, float]]:
     """Latitude and longitude by station, from KNMI's `# STN LON(east) LAT(north)` block."""
     if not any(re.search(r"STN\s+LON\(east\)\s+LAT\(north\)", line) for line in preamble):
         return {}
     rows = (re.match(r"[#\s]*(\d+):?\s+(-?\d+\.\d+)\s+(-?\d+\.\d+)", line) for line in preamble)
-    return {row[1]: (float(row[3]), float(row[2])) for row in rows if row}
+    return {row[1]: {"lat": float(row[3]), "lon": float(row[2])} for row in rows if row}

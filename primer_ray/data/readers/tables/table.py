@@ -16,7 +16,7 @@ Parsed = TypeVar("Parsed")
 
 # Enough rows to pass the longest agency preamble and still see what the columns hold.
 HEAD_ROWS = 400
-BLOCK_CELLS = 1_000_000
+BLOCK_CELLS = 500_000
 
 
 @dataclass(frozen=True)
@@ -91,10 +91,16 @@ class Table:
         return results, codes
 
 
-def distinct(cells: pa.Array) -> tuple[list[str], np.ndarray]:
-    """The different texts in order of appearance, and the position among them of each cell."""
+def encode(cells: pa.Array) -> tuple[np.ndarray, pa.Array]:
+    """A number for each cell, and the different cells that the numbers stand for."""
     encoded = pc.dictionary_encode(cells, null_encoding="encode")
-    return as_text(encoded.dictionary), encoded.indices.to_numpy()
+    return encoded.indices.to_numpy(), encoded.dictionary
+
+
+def distinct(cells: pa.Array) -> tuple[list[str], np.ndarray]:
+    """The different texts, and the position among them of each cell."""
+    codes, kinds = encode(cells)
+    return as_text(kinds), codes
 
 
 def as_text(cells: pa.Array) -> list[str]:

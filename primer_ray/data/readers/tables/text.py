@@ -23,8 +23,9 @@ from primer_ray.errors import InputError
 Opener = Callable[[], AbstractContextManager[IO[bytes]]]
 
 MAX_LINE = 8_000_000
-_BATCH_CHARACTERS = 4_000_000
+_BATCH_CHARACTERS = 1_500_000
 _HEAD_CHARACTERS = 200_000
+_OPEN_QUOTE = re.compile(r'(^|[,;|\t]) *"[^"]*$')
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 
 
@@ -36,10 +37,13 @@ def _line(name: str, stream: IO[str]) -> str:
 
 
 def _head(name: str, stream: IO[str]) -> list[tuple[int, str]]:
-    """The first lines that are not blank, with their numbers."""
-    head, size = [], 0
+    """The first rows that are not blank, with their line numbers."""
+    head: list[tuple[int, str]] = []
+    size = 0
     for number, line in enumerate(iter(partial(_line, name, stream), ""), 1):
-        if re.search(r'[^\s,;|"]', line):
+        if head and head[-1][1].count('"') % 2 and line.count('"') % 2 and _OPEN_QUOTE.search(head[-1][1]):
+            head[-1] = head[-1][0], f"{head[-1][1]} {line.rstrip()}"
+        elif re.search(r'[^\s,;|"]', line):
             head.append((number, line.rstrip("\n")))
         size += len(line)
         if len(head) == HEAD_ROWS or size > (_HEAD_CHARACTERS if len(head) > 12 else 4 * MAX_LINE):

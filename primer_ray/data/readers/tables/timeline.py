@@ -53,7 +53,9 @@ def _length(name: str, stamps: np.ndarray, source: Source, dated: bool) -> np.ti
     gaps = np.diff(np.unique(stamps))
     if dated and (not gaps.size or gaps.min() <= DAY + HOUR):
         return DAY
-    if dated and gaps.min() >= _MONTH and usual(gaps) <= 31 * DAY:
+    day_of_month = (stamps - stamps.astype("datetime64[M]")) // DAY + 1
+    labels_month = np.isin(day_of_month, [1, 14, 15, 16, 28, 29, 30, 31]).all()
+    if dated and labels_month and gaps.min() >= _MONTH and usual(gaps) <= 31 * DAY:
         return _MONTH
     if dated or not gaps.size:
         seen = f"its dates are {spell(gaps.min())} or more apart" if gaps.size else "it has one time"
@@ -92,16 +94,16 @@ def timeline(name: str, keys: np.ndarray, source: Source, dated: bool, zoned: bo
     stamp = source.stamp or ("start" if (dated and length >= DAY) or monthly else None)
     if stamp is None:
         raise InputError(
-            f"{name} does not say whether the value at {stamps[0]} is the rain of the {spell(length)} before or "
-            "after it. Set `stamp` to end (usual for gauges), start or middle."
+            f"{name} does not say whether the value at {stamps[0]} is the rain of the {spell(length)} "
+            "before or after it. Set `stamp` to end (usual for gauges), start or middle."
         )
     back = {"start": 0 * length, "middle": length // 2, "end": length}[stamp]
     if length < DAY:
         moments = to_utc(stamps, zone, summer, "NaT")
         if np.isnat(moments).any():
             raise InputError(
-                f"{name}: clocks in {source.timezone} skipped {stamps[np.isnat(moments)][0]}, so these times do "
-                "not follow summer time. Set `timezone` to a fixed offset, like UTC+1."
+                f"{name}: clocks in {source.timezone} skipped {stamps[np.isnat(moments)][0]}, so these "
+                "times do not follow summer time. Set `timezone` to a fixed offset, like UTC+1."
             )
         regular, starts = _in_step(name, moments, length, 0 * HOUR), moments - back
         ends = starts + length
@@ -120,8 +122,8 @@ def timeline(name: str, keys: np.ndarray, source: Source, dated: bool, zoned: bo
     notes = []
     if not source.stamp and not monthly:
         notes.append(
-            f"Each date is taken as the day that starts on it at {source.day_starts or '00:00'}; set `stamp: end` "
-            "if it is the day of the reading, and `day_starts` for another hour."
+            f"Each date is taken as the day that starts on it at {source.day_starts or '00:00'}; set "
+            "`stamp: end` if it is the day of the reading, and `day_starts` for another hour."
         )
     if not source.timezone and not zoned:
         notes.append("No time zone is given, so times are taken as UTC; set `timezone` if they are local.")

@@ -58,13 +58,15 @@ class Times(NamedTuple):
 
 
 def _mostly(test: Callable[[str], object], texts: list[str]) -> bool:
-    return sum(bool(test(text)) for text in texts[:20]) > len(texts[:20]) / 2
+    return sum(bool(test(text)) for text in texts[:20]) >= max(1, len(texts[:20]) / 2)
 
 
 def _date_column(table: Table) -> int | None:
     dated = [i for i in find(table.keys, *names.DATE) if _mostly(readings, table.seen(i))]
     if not dated and not find(table.keys, names.YEAR):
-        dated = [i for i in range(len(table.keys))[:3] if _mostly(is_spelled_date, table.seen(i))]
+        # Parquet from pandas has its index last.
+        edges = [*range(len(table.keys))[:3], len(table.keys) - 1]
+        dated = [i for i in edges if _mostly(is_spelled_date, table.seen(i))]
 
     def merit(column: int) -> tuple[bool, ...]:
         key = table.keys[column]
@@ -94,10 +96,12 @@ def time_columns(table: Table, stated: str | None, has_station: bool) -> TimeCol
     related = set(find(table.keys, *_PARTS.values(), *names.DATE[:2]))
     related |= {i for i in find(table.keys, names.DATE[2]) if _mostly(is_spelled_date, table.seen(i))}
     if date is not None:
-        clocks = [i for i in find(table.keys, names.CLOCK) if i != date and table.seen(i)]
+        # KNMI calls the hour H, which elsewhere is as likely a station.
+        hours = [i for i, key in enumerate(table.keys) if key == "h" and table.keys[date] == "yyyymmdd"]
+        clocks = [i for i in find(table.keys, names.CLOCK) + hours if i != date and table.seen(i)]
         clock = next((i for i in clocks if not _mostly(is_spelled_date, table.seen(i))), None)
         found = {"date": date, "clock": clock, "minute": None if clock is None else found["minute"]}
-        related.add(date)
+        related |= {date, *hours}
     parts = {part: column for part, column in found.items() if column is not None}
     across = tuple(i for i, name in enumerate(table.names) if has_station and is_spelled_date(name))
     if len(across) > 1 and not stated:

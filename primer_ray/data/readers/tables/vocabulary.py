@@ -45,7 +45,7 @@ DATE = (
     _any_of(rf"(?:.* )?(?:{_MOMENT}|{_EDGE})(?: .*)?", "utc|valid"),
 )
 CLOCK = _any_of(
-    rf"(?:time|time of day|hours?|hr|hh|h|hhmm|hora|hora medicao|heure|ora|uur|stunde|uhrzeit|zeit)"
+    rf"(?:time|time of day|hours?|hr|hh|hhmm|hora|hora medicao|heure|ora|uur|stunde|uhrzeit|zeit)"
     rf"(?: {_EDGE})?{_PATTERN}{_ZONE}",
     "时|時|时间|時間|時刻",
 )
@@ -78,7 +78,7 @@ OTHER_WEATHER = _any_of(
     r"|evaporation)(?: .*)?",
     "tx|tn|rh|flow|level|snow|snow depth",
 )
-TOTAL = _any_of(r"(?:grand |sub ?)?(?:totals?|totale|sum|summe|mean|average|max|min)(?: .*)?", "合计|合計")
+TOTAL = _any_of("(?:grand |sub ?|annual |monthly )?(?:totals?|totale|sum|summe|mean|average)", "合计|合計")
 
 STARTS = _any_of("(?:.* )?(?:start|begin|beginning|from)(?: .*)?")
 ENDS = _any_of("(?:.* )?(?:end|ending|to|until)(?: .*)?")

@@ -48,7 +48,7 @@ def _xls_sheets(content: bytes) -> dict[str, Sheet]:
 
 def _text(value: Any) -> str:
     if isinstance(value, float):
-        # A zero after 1.234 keeps it from being taken for a thousands mark among decimal commas typed as text.
+        # As 1.2340, a true number cannot be taken for text with a thousands mark.
         text = repr(value).removesuffix(".0")
         return text + "0" if text[-4:-3] == "." and "e" not in text else text
     if isinstance(value, dt.timedelta):
