@@ -18,7 +18,7 @@ MAX_NODES = 100_000
 
 
 class _Loader(yaml.SafeLoader):
-    """Leaves scalars as text for the schema to read: YAML 1.1 takes 09:30 for 570, 010 for 8 and NO for false."""
+    """Leaves scalars as text for the schema: YAML 1.1 takes 09:30 for 570, 010 for 8 and NO for false."""
 
     yaml_implicit_resolvers: ClassVar[dict[str, Any]] = {  # type: ignore[misc]
         first: [(tag, pattern) for tag, pattern in rules if tag.endswith((":null", ":merge"))]
@@ -135,7 +135,7 @@ def load_config(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> 
 
     Args:
         path: A YAML file or fsspec URL. Paths in it are relative to it.
-        overrides: Texts like `train.stage1.steps=500`. Paths in them are relative to the working directory.
+        overrides: Like `train.stage1.steps=500`. Paths in them are relative to the working directory.
     """
     url = os.fspath(path)
     tree = _parse(_read(url), url)

@@ -18,7 +18,10 @@ class Case(NamedTuple):
 
 
 ALASKA = {"timezone": "UTC-9"}
-INMET = "REGIÃO:;CO\nESTAÇÃO:;GOIÁS\nCODIGO (WMO):;A011\nLATITUDE:;-18,5\nLONGITUDE:;-50,25\nDATA DE FUNDACAO:;15/07/06\n"
+INMET = (
+    "REGIÃO:;CO\nESTAÇÃO:;GOIÁS\nCODIGO (WMO):;A011\nLATITUDE:;-18,5\nLONGITUDE:;-50,25\n"
+    "DATA DE FUNDACAO:;15/07/06\n"
+)
 ECCC = '"Longitude (x)","Latitude (y)","Station Name","Climate ID",'
 CASES = {
     "GHCN-Daily, ordered": Case(
@@ -42,7 +45,8 @@ CASES = {
     ),
     "KNMI hourly": Case(
         "# STN   LON(east)   LAT(north)  ALT(m)  NAME\n# 260   5.180  52.100  1.90  De Bilt\n"
-        "# STN,YYYYMMDD,    H,   DD,   RH\n#\n  260,20000101,    1,  200,   -1\n  260,20000101,    2,  200,   14\n",
+        "# STN,YYYYMMDD,    H,   DD,   RH\n#\n"
+        "  260,20000101,    1,  200,   -1\n  260,20000101,    2,  200,   14\n",
         *("260", "2000-01-01T00:00", [0, 1.4], {}, (52.1, 5.18)),
     ),
     "KNMI daily": Case(
@@ -61,7 +65,8 @@ CASES = {
         *("A011", "2020-01-01T00:00", [1.2]),
     ),
     "INMET daily": Case(
-        "Nome: GOIANIA\nCodigo Estacao: 83423\nLatitude: -16.5\nLongitude: -49.25\nData Inicial: 2010-01-01\n\n"
+        "Nome: GOIANIA\nCodigo Estacao: 83423\nLatitude: -16.5\nLongitude: -49.25\n"
+        "Data Inicial: 2010-01-01\n\n"
         "Data Medicao;PRECIPITACAO TOTAL, DIARIO(mm);\n2010-01-01;null;\n2010-01-02;12,4;\n",
         *("83423", "2010-01-01T12:00", [12.4], {}, (-16.5, -49.25)),
     ),

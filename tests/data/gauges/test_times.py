@@ -137,3 +137,9 @@ def test_a_daily_file_is_not_joined_to_an_hourly_one(write):
 def test_a_misspelled_setting_is_refused_before_any_file_is_read(key):
     with pytest.raises(ValueError, match="write it like"):
         Source(path="gauges.csv", **{key: "../nine"})
+
+
+def test_columns_of_starts_and_ends_give_the_interval(read):
+    rows = [f"A,2020-01-01 0{hour}:00,2020-01-01 0{hour + 1}:00,2\n" for hour in (1, 4)]
+    record = read("station,start,end,rain\n" + "".join(rows))
+    assert [str(end)[11:16] for end in record.ends] == ["02:00", "05:00"]

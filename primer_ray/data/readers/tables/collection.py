@@ -20,13 +20,16 @@ from primer_ray.errors import InputError
 
 # About a kilometre. Catalogues round coordinates differently from year to year.
 _SAME_PLACE_DEGREES = 0.01
+# NetCDF's default fill value is about 1e37, and others use 1e20.
+_FILL = 1e20
 _TIME_KEYS = ("stamp", "timezone", "day_starts", "interval")
 
 
 def _is_code(value: float, depth: float) -> bool:
-    """All nines, and either negative or a metre of rain: -99, -9999, 999.9, or 99.99 inches."""
+    """A fill value; or all nines, and either negative or a metre of rain: -99, 999.9, 99.99 inches."""
     digits = f"{abs(value):.7g}".replace(".", "")
-    return set(digits) == {"9"} and (value <= -9 if value < 0 else len(digits) > 2 and value * depth >= 999)
+    nines = set(digits) == {"9"} and (value <= -9 if value < 0 else len(digits) > 2 and value * depth >= 999)
+    return nines or abs(value) > _FILL / 2
 
 
 def _numeric(codes: Iterable[float | str]) -> np.ndarray:
@@ -120,7 +123,7 @@ class Collection:
             )
 
     def _without_codes(self, values: np.ndarray) -> np.ndarray:
-        values = values.astype(np.float32)
+        values = values.clip(-_FILL, _FILL).astype(np.float32)
         odd = pd.unique(values[(values <= -9) | (values * self._unit.depth >= 999)])
         for code in {*self._missing, *(value for value in odd if _is_code(value, self._unit.depth))}:
             if count := int((values == code).sum()):

@@ -6,6 +6,7 @@ from primer_ray.config import Source
 from primer_ray.config.source import time_zone
 from primer_ray.data.readers.grids.units import parse_unit
 from primer_ray.data.readers.tables import vocabulary as names
+from primer_ray.data.readers.tables.dates import readings
 from primer_ray.data.readers.tables.layout import Layout
 from primer_ray.data.readers.tables.table import Table
 from primer_ray.data.readers.tables.vocabulary import words
@@ -84,6 +85,30 @@ def _labelled_stamp(labels: list[str]) -> str | None:
     return None
 
 
+def _labelled_interval(table: Table, layout: Layout) -> str | None:
+    """The time between a column of starts and one of ends. Dates alone do not say if the end is included."""
+    edges = [
+        i
+        for edge in (names.STARTS, names.ENDS)
+        for i in layout.times.related
+        if edge.fullmatch(table.keys[i])
+    ]
+    if len(edges) != 2 or layout.times.parts.get("date") != edges[0]:
+        return None
+    lengths = set()
+    for row in table.sample:
+        starts, ends = (readings(row[column]) for column in edges)
+        for order in sorted(starts.keys() & ends.keys())[:1]:
+            start, end = starts[order], ends[order]
+            if start.day == end.day and start.clock < end.clock:
+                lengths.add(round((end.clock - start.clock) / 60))
+    if len(lengths) > 1:
+        raise InputError(
+            f"{table.name}: its rows cover different lengths of time. Sum them into one interval."
+        )
+    return next((f"{minutes}min" for minutes in lengths if minutes), None)
+
+
 def settle(table: Table, layout: Layout, source: Source, zoned: bool) -> Source:
     """The source, with the keys that the user left out filled in where the table or its agency settles them.
 
@@ -102,6 +127,7 @@ def settle(table: Table, layout: Layout, source: Source, zoned: bool) -> Source:
     return source.model_copy(
         update={
             "units": source.units or _header_units(table, layout) or _preamble_units(table, layout),
+            "interval": source.interval or _labelled_interval(table, layout),
             "stamp": source.stamp or _labelled_stamp(labels),
             "timezone": source.timezone or (None if zoned else _labelled_zone(table, labels)),
         }

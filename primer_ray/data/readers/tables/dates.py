@@ -115,8 +115,8 @@ def _stamp(text: str, order: str) -> Stamp:
         return Stamp(days * DAY_SECONDS, minutes * 60)
     text = re.sub("[年月]", "-", _WEEKDAY.sub("", text)).replace("日", " ")
     if clock := _CLOCK.search(text):
-        date = re.sub(r"(?<=\d)t$", "", text[: clock.start()]).strip(" ,_")
-        return _clock(clock)._replace(day=_day(date, order))
+        before = re.sub(r"(?<=\d)t$", "", text[: clock.start()]).strip(" ,_")
+        return _clock(clock)._replace(day=_day(before, order))
     if hourly := re.fullmatch(r"(.{8,10})[t ](\d\d)", text):
         return Stamp(_day(hourly[1], order), _seconds(int(hourly[2]), 0))
     return Stamp(_day(text.strip(), order))

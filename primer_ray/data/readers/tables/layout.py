@@ -15,7 +15,7 @@ from primer_ray.data.readers.tables.times import TimeColumns, time_columns
 from primer_ray.data.readers.tables.vocabulary import find, first
 from primer_ray.errors import InputError
 
-_UNIT = re.compile("in|inch|inches|cm|total")
+_UNIT = re.compile("in|inch|inches|cm|total|sum|max|rate|daily|hourly")
 _DESCRIPTIONS = {"lat": names.LAT, "lon": names.LON, "role": names.ROLE, "units": names.UNITS}
 
 
@@ -40,14 +40,11 @@ class Layout:
         return self.agency.settings.get("date_order") if self.agency else None
 
 
-def station_column(table: Table, stated: str | None) -> int | None:
-    if stated:
-        return table.column(stated, "station_column")
-    # In a wide table, `station` may label the header row, and have the dates under it.
+def station_columns(table: Table) -> list[int]:
+    """The columns that may hold ids, the likeliest first."""
     named = ((column, table.seen(column)) for column in find(table.keys, *names.STATION))
-    return next(
-        (i for i, ids in named if ids and (ids[0].isdigit() or not all(map(is_spelled_date, ids)))), None
-    )
+    # In a wide table, `station` may label the header row, and have the dates under it.
+    return [i for i, ids in named if ids and (ids[0].isdigit() or not all(map(is_spelled_date, ids)))]
 
 
 def _is_text(table: Table, column: int) -> bool:
@@ -56,18 +53,19 @@ def _is_text(table: Table, column: int) -> bool:
 
 
 def _counts_rows(table: Table, column: int) -> bool:
+    """An `id` of 1, 2, 3 numbers the rows, unless they are of one time or have no dates."""
     cells = table.seen(column)
     counting = len(cells) > 1 and cells == [str(i + (cells[0] == "1")) for i in range(len(cells))]
-    return counting and bool(names.STATION[2].fullmatch(table.keys[column]))
+    if not counting or not names.STATION[2].fullmatch(table.keys[column]):
+        return False
+    date = time_columns(table, None, has_station=True).parts.get("date")
+    return date is not None and len(set(table.seen(date)[:2])) > 1
 
 
 def _station_of_readings(table: Table, stated: str | None) -> int | None:
-    """An `id` that counts the rows names no station, unless the rows are of one time or have no dates."""
-    station = station_column(table, stated)
-    if stated or station is None or not _counts_rows(table, station):
-        return station
-    date = time_columns(table, None, has_station=True).parts.get("date")
-    return station if date is None or len(set(table.seen(date)[:2])) == 1 else None
+    if stated:
+        return table.column(stated, "station_column")
+    return next((column for column in station_columns(table) if not _counts_rows(table, column)), None)
 
 
 def _one_rain_column(table: Table, candidates: list[int]) -> int:
@@ -84,8 +82,10 @@ def _one_rain_column(table: Table, candidates: list[int]) -> int:
 def _are_stations(keys: list[str]) -> bool:
     """Whether the columns of a table without a station column are stations, or variables of one station."""
     rain, other = find(keys, names.RAIN, names.VALUE), find(keys, names.OTHER_WEATHER)
+    if len(keys) > 3:
+        rain = [i for i in rain if keys[i] != "p"]  # of stations that are named by letters
     if len(rain) < len(keys):
-        # Among many stations, a few may happen to be called `P` or `Wind Gap`.
+        # Among many stations, a few may happen to be called `Rain Creek` or `Wind Gap`.
         return not rain + other or len(keys) > 10 * len(rain + other) + 10
     # `rain Taipei, rain Hualien` are stations; `rain mm, rain in` and `rain, precipitation` are not.
     own = [[word for word in key.split() if not find([word], names.RAIN, names.VALUE, _UNIT)] for key in keys]

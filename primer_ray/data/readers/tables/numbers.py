@@ -17,7 +17,7 @@ _NO_READING = re.compile(
     r"[-–—*/?.x]*|nan|na|n/a|n\.a\.|null|none|<na>|nd|n/d|s/d|m|mq|miss|missing|no ?data|#[a-z/0]+[!?]?|缺测"
 )
 _TRACE = re.compile(r"t|tr|tr\.|trace|traces|ip|微量|< ?0?[.,]\d+")
-_NUMBER = re.compile(r"([+-]?[\d.,' ]*\d[.,]?)(e[+-]?\d+)? ?([a-z\"][a-z/]*)?")
+_NUMBER = re.compile(r"([+-]?[\d.,' ]*\d[.,]?)(e[+-]?\d+)? ?((?:mm|cm|in|inch|inches)(?:/[a-z]+)?)?")
 # 1,234 and 1.234: a little over one, or over a thousand.
 _EITHER = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
 _PLAIN = r"^-?\d+(\.\d+)?$"

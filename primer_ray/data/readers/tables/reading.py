@@ -87,16 +87,15 @@ class TableReading:
         identities = list(zip(*cells, strict=True)) or [()]
         for row, identity in zip(rows, identities, strict=True):
             if identity not in self._positions:
-                facts = {"station": name} | self._described(stated)
+                facts: dict[str, Any] = {"station": name} | self._described(stated)
                 for (part, column), text in zip(columns.items(), identity, strict=True):
                     try:
                         facts[part] = _PLACE.get(part, read_id)(tidy(text or ""))
                     except ValueError as error:
                         raise table.fault(block.lines[row], column, error) from error
                 station = facts.pop("station")
-                self._positions[identity] = self._collection.station(
-                    station, **self._above.get(station, {}) | facts
-                )
+                facts = {**self._above.get(station, {}), **facts}
+                self._positions[identity] = self._collection.station(station, **facts)
         return np.array([self._positions[identity] for identity in identities])[combined]
 
     def _matching(self, block: Block, part: str, test: Callable[[str], object]) -> np.ndarray:

@@ -10,7 +10,7 @@ from primer_ray.config import Source
 from primer_ray.data.readers.tables import vocabulary as names
 from primer_ray.data.readers.tables.files import open_tables
 from primer_ray.data.readers.tables.header import find_stations
-from primer_ray.data.readers.tables.layout import lay_out, station_column
+from primer_ray.data.readers.tables.layout import lay_out, station_columns
 from primer_ray.data.readers.tables.numbers import read_degrees
 from primer_ray.data.readers.tables.table import Table
 from primer_ray.data.readers.tables.vocabulary import find, first, words
@@ -41,7 +41,7 @@ def _listed(table: Table) -> pd.DataFrame:
     found = {"lat": first(table.keys, names.LAT), "lon": first(table.keys, names.LON)}
     if None in found.values():
         raise InputError(f"{table.name} has no header with {_WANTED}. Add them.")
-    found |= {"role": first(table.keys, names.ROLE), "station": station_column(table, None)}
+    found |= {"role": first(table.keys, names.ROLE), "station": next(iter(station_columns(table)), None)}
     if found["station"] is None:
         others = [
             i

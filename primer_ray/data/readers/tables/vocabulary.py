@@ -69,8 +69,9 @@ RAIN = _any_of(
 )
 # A column that says something about the rain column, or about the row.
 ASIDE = _any_of(
-    r"(?:.* )?(?:flags?|quality|qc|attributes|duration|period|days|type|form|status|source|remarks?|notes?"
-    r"|comments?|elevation|elev|altitude|alt|height|probability)(?: .*)?",
+    r"(?:.* )?(?:flags?|quality|qc|attributes|duration|period|days|type|form|status|remarks?|notes?"
+    r"|comments?|elevation|elev|altitude|height|probability)(?: .*)?",
+    "q rr|alt|(?:data )?source",
     "total|sum|mean|average|index|unnamed [0-9]+|index level [0-9]+|weekday|week|season",
 )
 OTHER_WEATHER = _any_of(
