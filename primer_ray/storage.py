@@ -35,6 +35,11 @@ def exists(url: str) -> bool:
     return bool(system.exists(path))
 
 
+def is_file(url: str) -> bool:
+    system, path = _locate(url)
+    return bool(system.isfile(path))
+
+
 def names_in(folder: str) -> list[str]:
     """The sorted names in a folder; none if it does not exist."""
     system, path = _locate(folder)

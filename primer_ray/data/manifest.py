@@ -8,6 +8,7 @@ from pydantic import BaseModel
 from primer_ray import storage
 from primer_ray.config import Config, Ensemble
 from primer_ray.data.domain import Domain
+from primer_ray.errors import InputError
 
 FORMAT_VERSION = 1
 
@@ -67,6 +68,36 @@ class Manifest(BaseModel):
         elif gauges:
             chosen["fused"] = Ensemble(gauges=gauges[0])
         return chosen | {name: Ensemble(background=name) for name in self.names("forecast")}
+
+    def check_ensembles(self, config: Config) -> None:
+        """Refuse a source in a role that its kind cannot play, before any time is spent on training."""
+        roles = {"background": ("grid", "forecast"), "gauges": ("gauges",), "prior": ("grid", "gauges")}
+        for name, wish in config.ensembles.items():
+            for key, kinds in roles.items():
+                if (source := getattr(wish, key)) and source not in self.names(*kinds):
+                    raise InputError(
+                        f"ensembles.{name}.{key}: {source} was read as {self.sources[source].kind}, "
+                        f"and this takes {' or '.join(kinds)}. Name another source."
+                    )
+
+    def summary(self) -> list[str]:
+        """What was worked out and what the checks found, a line each."""
+        cells = self.domain
+        north, east = (
+            edge + count * cells.resolution
+            for edge, count in ((cells.south, cells.rows), (cells.west, cells.columns))
+        )
+        lines = [
+            f"domain: lat {cells.south:g} to {north:g}, lon {cells.west:g} to {east:g}, "
+            f"{cells.rows} × {cells.columns} cells of {cells.resolution:g}°",
+            f"interval: {self.interval}, {self.steps} steps from {self.start:%Y-%m-%d %H:%M} UTC",
+        ]
+        for name, spans in self.periods.items():
+            lines.append(
+                f"{name}: "
+                + ", ".join(f"{first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M}" for first, last in spans)
+            )
+        return lines + [f"{finding.source} ({finding.check}): {finding.message}" for finding in self.findings]
 
 
 def manifest_url(output: str) -> str:

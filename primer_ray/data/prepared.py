@@ -129,7 +129,9 @@ class Prepared:
 
     def forecast(self, name: str) -> xr.DataArray:
         """A forecast on its stored cells, (init_time, lead_time, lat, lon), not yet loaded."""
-        return xr.open_zarr(self._url(name, ".zarr"), chunks=None, decode_timedelta=True)["precipitation"]
+        return xr.open_zarr(self._url(name, ".zarr"), chunks=None, consolidated=False, decode_timedelta=True)[
+            "precipitation"
+        ]
 
     def stations(self, name: str, roles: Collection[str]) -> pd.DataFrame:
         """The stations with these roles, indexed by their position in the store."""

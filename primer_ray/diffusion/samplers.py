@@ -62,12 +62,16 @@ class Multistep:
 
     def __call__(self, denoiser: Denoiser, state: Tensor, step: int, noise: Noise) -> Tensor:
         # Steps crowd towards the clean end, where the fine scales are decided.
-        steps = np.unique(np.ceil(step * np.linspace(0, 1, self.calls + 1)[1:] ** 2).astype(int))[::-1].tolist()
+        steps = np.unique(np.ceil(step * np.linspace(0, 1, self.calls + 1)[1:] ** 2).astype(int))[
+            ::-1
+        ].tolist()
         earlier: tuple[Tensor, float] | None = None
         for t, s in itertools.pairwise(steps):
             h = math.log(ALPHA[s] * SIGMA[t] / (SIGMA[s] * ALPHA[t]))
             estimate = denoiser(state, t)
-            target = estimate if earlier is None else estimate + h / (2 * earlier[1]) * (estimate - earlier[0])
+            target = (
+                estimate if earlier is None else estimate + h / (2 * earlier[1]) * (estimate - earlier[0])
+            )
             fading = math.exp(-self.churn * h)
             state = SIGMA[s] / SIGMA[t] * fading * state + ALPHA[s] * (1 - fading * math.exp(-h)) * target
             state = state + SIGMA[s] * math.sqrt(1 - fading**2) * noise()

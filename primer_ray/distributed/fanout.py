@@ -45,4 +45,6 @@ def ray_map(function: Callable[[Any], Any], items: Iterable[Any], *, gpu: bool =
     finally:
         for task in pending:
             ray.cancel(task)
-        ray.wait(list(pending), num_returns=len(pending), timeout=60)  # none may still write once this has failed
+        ray.wait(
+            list(pending), num_returns=len(pending), timeout=60
+        )  # none may still write once this has failed

@@ -1,0 +1,3 @@
+from primer_ray.cli import main
+
+main()

@@ -1,0 +1,128 @@
+"""One stage of training on Ray: Ray Data makes each worker's samples, and a TorchTrainer runs DDP over them."""
+
+import logging
+import math
+import os
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import ray
+import ray.data
+import ray.train
+import ray.train.torch
+import torch
+from ray.train import DataConfig, RunConfig, ScalingConfig, TrainingFailedError
+from ray.train.torch import TorchConfig, TorchTrainer
+
+from primer_ray.distributed.session import capacity
+from primer_ray.errors import InputError, RunError
+from primer_ray.training.loop import resumable, run_stage
+from primer_ray.training.plan import Plan, batches_in
+from primer_ray.training.samples import Batch
+
+logger = logging.getLogger(__name__)
+
+# A worker books this share of the cores that it computes on. If workers booked all, Ray Data would get none,
+# and they would wait for their samples for ever.
+_BOOKED = 0.75
+_SAMPLES_IN_BLOCK = 400
+_MOST_BLOCKS = 20_000
+_RESTARTS = 5  # in a row, without a new checkpoint between them
+
+
+@dataclass(frozen=True)
+class Crew:
+    workers: int
+    threads: int
+    gpu: bool
+
+
+def choose_crew(asked: int | None, batch: int) -> Crew:
+    """One worker for each GPU; else one for each core, while each has a few samples. Refuses what cannot be met."""
+    gpus, cpus = capacity("GPU"), capacity("CPU")
+    if (asked or 1) > (gpus or cpus):
+        raise InputError(
+            f"train.workers is {asked or 1}, but the cluster can never have more than "
+            f"{gpus or cpus} {'GPUs' if gpus else 'CPUs'}. Lower it, or leave it out."
+        )
+    if gpus:
+        return Crew(asked or min(gpus, batch), 1, True)
+    nodes = [int(node["Resources"].get("CPU", 0)) for node in ray.nodes() if node["Alive"]]
+    workers = asked or max(1, min(sum(nodes), batch // 4))
+    fitting = (n for n in range(max(nodes), 1, -1) if sum(cores // n for cores in nodes) >= workers)
+    return Crew(workers, next(fitting, 1), False)
+
+
+def _shard(plan: Plan, first: int, rank: int, workers: int) -> ray.data.Dataset:
+    """A row for each remaining step. Workers do not share one stream, in which timing would decide who gets what."""
+    size = max(math.ceil(_SAMPLES_IN_BLOCK * workers / plan.batch), plan.steps // _MOST_BLOCKS)
+    spans = [{"first": step, "stop": min(step + size, plan.steps)} for step in range(first, plan.steps, size)]
+    # Not `ray.data.range`: its read tasks each want a whole CPU, and none is left.
+    blocks = ray.data.from_items(spans, override_num_blocks=len(spans))
+    make = partial(batches_in, plan=plan, rank=rank, workers=workers)
+    return blocks.map_batches(make, batch_size=None, num_cpus=1 - _BOOKED)
+
+
+def _batches(rank: int) -> Iterator[Batch]:
+    for block in ray.train.get_dataset_shard(str(rank)).iter_batches(batch_size=None):
+        for row in range(len(block["field"])):
+            yield {key: np.asarray(column[row]) for key, column in block.items()}
+
+
+def _work(settings: dict[str, Any]) -> None:
+    context = ray.train.get_context()
+    rank = context.get_world_rank()
+    torch.set_num_threads(settings["threads"])
+    run_stage(settings["plan"], _batches(rank), ray.train.torch.get_device(), rank, context.get_world_size())
+
+
+def _attempt(plan: Plan, first: int, crew: Crew) -> None:
+    # One more process, and of no use: a lost machine is dealt with by going back to the checkpoint.
+    os.environ.setdefault("RAY_TRAIN_ENABLE_PREEMPTION_WATCHER", "0")
+    context = ray.data.DataContext.get_current()
+    context.enable_progress_bars = False
+    options = ray.data.ExecutionOptions(
+        preserve_order=True,
+        resource_limits=ray.data.ExecutionResources.for_limits(object_store_memory=64 * 2**20),
+    )
+    # Checkpoints go to the output folder through fsspec, so nothing in Ray's own folder is of use afterwards.
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+        TorchTrainer(
+            _work,
+            train_loop_config={"plan": plan, "threads": crew.threads},
+            torch_config=TorchConfig(backend="nccl" if crew.gpu else "gloo"),
+            scaling_config=ScalingConfig(
+                num_workers=crew.workers,
+                use_gpu=crew.gpu,
+                resources_per_worker={"CPU": _BOOKED * crew.threads} | ({"GPU": 1} if crew.gpu else {}),
+            ),
+            run_config=RunConfig(name="stage", storage_path=scratch),
+            datasets={str(rank): _shard(plan, first, rank, crew.workers) for rank in range(crew.workers)},
+            dataset_config=DataConfig(datasets_to_split=[], execution_options=options),
+        ).fit()
+
+
+def train_on_ray(plan: Plan, workers: int | None) -> None:
+    """Run a stage to its end, going back to the last checkpoint whenever a worker or its machine is lost."""
+    crew, failures = choose_crew(workers, plan.batch), list[int]()
+    while not (progress := getattr(resumable(plan), "progress", {})).get("finished"):
+        first = progress.get("step", 0)
+        if first:
+            logger.info("Resuming stage %d from step %d.", plan.card.stage, first)
+        try:
+            _attempt(plan, first, crew)
+        except TrainingFailedError as error:
+            for cause in getattr(error, "worker_failures", {}).values():
+                if isinstance(cause, InputError | RunError | OSError) and not isinstance(
+                    cause, ConnectionError
+                ):
+                    raise cause from None
+            failures.append(first)
+            if failures.count(first) >= _RESTARTS:
+                raise
+            logger.warning("A training worker was lost: %s", str(error).strip().splitlines()[-1])
+            crew = choose_crew(min(crew.workers, capacity("GPU" if crew.gpu else "CPU")), plan.batch)

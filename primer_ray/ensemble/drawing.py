@@ -1,0 +1,125 @@
+"""Members for one interval, by either method. Arrays in, arrays out."""
+
+import dataclasses
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from primer_ray.diffusion.conditional import normal_scores
+from primer_ray.diffusion.gaussian import gaussian_field
+from primer_ray.diffusion.inpainting import inpainting, pinned
+from primer_ray.diffusion.mollifier import Mollifier
+from primer_ray.diffusion.objective import clean_estimate
+from primer_ray.diffusion.samplers import Ancestral, Multistep, Sampler
+from primer_ray.diffusion.sdedit import sdedit
+from primer_ray.ensemble.evidence import Evidence
+from primer_ray.ensemble.leads import Leads
+from primer_ray.ensemble.neighbourhoods import distribution_at
+from primer_ray.ensemble.noise import MemberNoise
+from primer_ray.ensemble.recipe import Recipe
+from primer_ray.ensemble.windows import Windows
+from primer_ray.model.distribution import LENGTHS, PARAMETERS, Distribution
+from primer_ray.model.network import rain_channels, score_channels
+from primer_ray.training.card import Card
+from primer_ray.training.networks import Networks
+from primer_ray.training.samples import cell_means
+
+VALUES_AT_ONCE = 2_000_000  # members × cells; bounds the memory of sampling
+_CEILING = 3  # times the heaviest rain in training or in the evidence: the tails are extrapolation beyond it
+
+
+def choose_sampler(recipe: Recipe, gauges: bool) -> Sampler:
+    if recipe.sampler == "paper":
+        return Ancestral(passes=5 if gauges else 1)
+    if gauges:
+        return Multistep(calls=32, churn=5)
+    return Multistep(calls=16 if recipe.tau < 0.9 else 32)
+
+
+class Drawer:
+    """One stage's weights, set up on the cells that are drawn."""
+
+    def __init__(self, card: Card, networks: Networks, cells: np.ndarray | None = None) -> None:
+        """`cells` narrows the drawing to a mask (row, column)."""
+        self.card, self.networks = card, networks
+        self.mask = networks.covered if cells is None else networks.covered & self._tensor(cells)
+        self._cells = self.mask.nonzero().cpu().numpy()
+        self._windows = Windows(networks.prior, card.preset, self.mask)
+        self._mollify = Mollifier(self.mask)
+
+    def _tensor(self, array: np.ndarray) -> Tensor:
+        return torch.as_tensor(array, device=self.networks.device)
+
+    @torch.no_grad()
+    def draw(
+        self, evidence: Evidence, recipe: Recipe, members: range, seed: int, leads: Leads | None = None
+    ) -> np.ndarray:
+        """Rain in mm, (member, row, column), NaN on cells that no source covers. `leads` is for a forecast."""
+        card, days = self.card, 0.0
+        fit = card.calibration(gauges=len(evidence.readings) > 0)
+        if leads:
+            assert (
+                evidence.time is not None and evidence.issued is not None and evidence.background is not None
+            )
+            days = (evidence.time + card.step - evidence.issued) / np.timedelta64(1, "D")
+            evidence = dataclasses.replace(evidence, background=evidence.background * leads.gain)
+            recipe = dataclasses.replace(recipe, tau=leads.tau(recipe.tau, days))
+        if recipe.method == "conditional":
+            margins = self.margins(evidence).stretched(fit.stretch)
+            if leads:
+                plain = self.margins(dataclasses.replace(evidence, background=None))
+                margins = margins.towards(plain, leads.blend(days)).stretched(leads.spread(days))
+
+        rain, size = (
+            np.empty((len(members), *card.domain.shape), np.float32),
+            math.ceil(VALUES_AT_ONCE / self.mask.numel()),
+        )
+        for first in range(0, len(members), size):
+            noise = MemberNoise(seed, members[first : first + size], evidence, card.step, fit)
+            if recipe.method == "conditional":
+                rain[first : first + size] = fit.amount * self.conditional(margins, noise, fit.trust)
+            else:
+                rain[first : first + size] = self._sdedit(evidence, recipe, noise)
+        rain = np.minimum(rain, _CEILING * max(card.transform.record, evidence.heaviest))
+        return np.where(self.mask.cpu().numpy(), rain, np.float32(np.nan))
+
+    def margins(self, evidence: Evidence) -> Distribution:
+        """Each cell's distribution, (row, column)."""
+        parameters = torch.zeros(*self.mask.shape, PARAMETERS, device=self.mask.device)
+        parameters[self.mask] = distribution_at(self.networks, self.card, evidence, self._cells).parameters
+        return Distribution(parameters)
+
+    def conditional(self, margins: Distribution, noise: MemberNoise, trust: float) -> np.ndarray:
+        """A field of normal scores from the diffusion, sent through each cell's distribution."""
+
+        def velocity(state: Tensor, step: int) -> Tensor:
+            return self._windows(score_channels(state, margins.summary), step, len(self.card.sources))
+
+        white = self._tensor(noise(len(LENGTHS), *self.mask.shape))
+        scores = normal_scores(
+            velocity, gaussian_field(white, margins.loadings, self.card.domain.aspect), trust
+        )
+        return self.card.transform.rain_from_root(margins.root(scores).cpu().numpy())
+
+    def _sdedit(self, evidence: Evidence, recipe: Recipe, noise: MemberNoise) -> np.ndarray:
+        transform, shape, mollify = self.card.transform, self.card.domain.shape, self._mollify
+
+        def denoiser(state: Tensor, step: int) -> Tensor:
+            channels = rain_channels(state, mollify.noise_scale)
+            return clean_estimate(state, self._windows(channels, step, self.card.label(recipe.prior)), step)
+
+        given = np.full(shape, np.nan, np.float32) if evidence.background is None else evidence.background[1]
+        background = self._tensor(transform.standard(given))
+        tau = recipe.tau if background.isfinite().any() else 1
+        readings = self._tensor(
+            transform.standard(cell_means(evidence.position.astype(int), evidence.readings, shape))
+        )
+        # A gap in the background starts from the mean, which is zero on this scale, and the prior fills it.
+        start = pinned(mollify(background.nan_to_num()), readings)
+        sampler = choose_sampler(dataclasses.replace(recipe, tau=tau), len(evidence.readings) > 0)
+        smooth = sdedit(
+            sampler, inpainting(denoiser, readings), start, tau, lambda: mollify(self._tensor(noise(*shape)))
+        )
+        return transform.rain_from_standard(pinned(mollify.invert(smooth), readings).cpu().numpy())

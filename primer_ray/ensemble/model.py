@@ -1,0 +1,113 @@
+"""A trained model, for a notebook or a service: xarray in, xarray out, and no Ray."""
+
+import dataclasses
+import os
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from pydantic import ValidationError
+
+from primer_ray import storage
+from primer_ray.config import Ensemble
+from primer_ray.config.loading import explain
+from primer_ray.data.domain import Domain
+from primer_ray.ensemble.arguments import events_of
+from primer_ray.ensemble.layout import RAIN, coordinates
+from primer_ray.ensemble.leads import Leads
+from primer_ray.ensemble.recipe import choose_recipe
+from primer_ray.ensemble.workers import load_drawer
+from primer_ray.errors import InputError
+from primer_ray.training.files import leads_url, weights_url
+
+
+class Model:
+    """Made by `Model.load`."""
+
+    def __init__(self, output: str) -> None:
+        self._output = output
+        self._drawers = {2: load_drawer(weights_url(output, 2))}
+        self._card = self._drawers[2].card
+        fits = storage.read_json(leads_url(output)) or {}
+        self._leads = {
+            name: Leads.model_validate(fit["leads"])
+            for name, fit in fits.items()
+            if fit["model"] == self._card.fingerprint
+        }
+
+    @classmethod
+    def load(cls, output: str | os.PathLike[str]) -> "Model":
+        """The model in a run's output folder or URL. Only `<output>/model` is read."""
+        return cls(os.fspath(output))
+
+    @property
+    def domain(self) -> Domain:
+        return self._card.domain
+
+    @property
+    def interval(self) -> str:
+        return self._card.interval
+
+    def describe(self) -> dict[str, Any]:
+        """What the model covers and what was fitted, as plain data."""
+        card = self._card
+        return {
+            "fingerprint": card.fingerprint,
+            "domain": dataclasses.asdict(card.domain),
+            "interval": card.interval,
+            "sources": card.sources | dict.fromkeys(self._leads, "forecast"),
+            "methods": ["conditional", "sdedit"] if card.conditional else ["sdedit"],
+            "fitted": card.settings(),
+        }
+
+    def sample(
+        self,
+        background: xr.DataArray | None = None,
+        gauges: pd.DataFrame | None = None,
+        *,
+        members: int = 50,
+        seed: int = 0,
+        source: str | None = None,
+        method: str = "auto",
+        prior: str | None = None,
+        tau: float | None = None,
+    ) -> xr.DataArray:
+        """Draw an ensemble, in the layout of an ensemble store. With no evidence, draw from the prior.
+
+        Args:
+            background: mm per interval on any `lat` and `lon`, with `time` (the interval's start, UTC), or with
+                `init_time` and `lead_time` (its end).
+            gauges: `lat`, `lon` and `value` in mm; and `time`, unless the background has a single one.
+            source: The background's name in the config. Without it the background is taken to be unbiased.
+            method, prior, tau: As for an ensemble in the config.
+        """
+        known = self._card.names("grid") + list(self._leads)
+        if source is not None and source not in known:
+            raise InputError(
+                f"source: the model knows {', '.join(known)}, not {source!r}. Leave it out for another."
+            )
+        if not 0 <= seed < 2**32:
+            raise InputError(f"seed: {seed} is not between 0 and {2**32 - 1}.")
+        given = {
+            "background": None if background is None else source or "background",
+            "gauges": None if gauges is None or gauges.empty else "gauges",
+        }
+        try:
+            wish = Ensemble.model_validate(
+                given | {"method": method, "prior": prior, "tau": tau, "members": members}
+            )
+        except ValidationError as error:
+            raise InputError(explain(error)) from error
+        recipe = choose_recipe(self._card, wish)
+        if recipe.stage not in self._drawers:
+            self._drawers[recipe.stage] = load_drawer(weights_url(self._output, recipe.stage))
+
+        events, evidence = events_of(self._card, background, gauges if wish.gauges else None, source)
+        leads = self._leads.get(source or "", Leads()) if "lead_time" in events else None
+        coords = coordinates(self._card, events, members)
+        rain = np.stack(
+            [self._drawers[recipe.stage].draw(one, recipe, range(members), seed, leads) for one in evidence]
+        )
+        shaped = rain.reshape([len(axis) for axis in coords.values()])
+        return xr.DataArray(shaped, coords, list(coords), "precipitation", RAIN | {"method": recipe.method})

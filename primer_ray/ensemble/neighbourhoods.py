@@ -1,0 +1,67 @@
+"""Each cell's distribution over a whole domain, from any number of gauges."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+
+from primer_ray.data.context import FEATURES, background_features
+from primer_ray.ensemble.evidence import Evidence
+from primer_ray.model.distribution import PARAMETERS, Distribution
+from primer_ray.model.margins import Sites
+from primer_ray.training.card import Card
+from primer_ray.training.networks import Networks
+from primer_ray.training.samples import NEIGHBOURHOOD
+
+_TARGETS_AT_ONCE = 4096
+_OVERLAP = 0.25  # of a box's side, on each side
+
+
+def boxes(low: np.ndarray, high: np.ndarray, position: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Halve a box until it, with its overlap, holds no more gauges than the margins were trained to see."""
+    reach = (high - low) * _OVERLAP
+    position = position[((position >= low - reach) & (position <= high + reach)).all(1)]
+    if len(position) <= NEIGHBOURHOOD or (high - low).max() <= 2:
+        yield low, high
+        return
+    middle, longer = (low + high) / 2, np.arange(2) == np.argmax(high - low)
+    yield from boxes(low, np.where(longer, middle, high), position)
+    yield from boxes(np.where(longer, middle, low), high, position)
+
+
+def distribution_at(networks: Networks, card: Card, evidence: Evidence, cells: np.ndarray) -> Distribution:
+    """The distributions of these cells, (cell, 2). Quantiles fade from one box to the next across the overlap."""
+    assert evidence.time is not None
+    roots = None
+    if evidence.background is not None:
+        roots = card.transform.root(evidence.background * card.gain.get(evidence.source or "", 1))
+    label = card.background_label(evidence.source) if roots is not None and np.isfinite(roots[1]).any() else 0
+
+    def features(position: np.ndarray) -> np.ndarray:
+        if roots is None:
+            return np.zeros((len(position), FEATURES), np.float32)
+        return background_features(roots, *position.astype(int).T)
+
+    position, readings = evidence.position, card.transform.root(evidence.readings)
+    if not len(readings):  # one missing gauge stands for none
+        position, readings = cells[:1].astype(np.float32), np.full(1, np.nan, np.float32)
+    centres = (cells + 0.5).astype(np.float32)
+    total, weights = (
+        torch.zeros(len(cells), PARAMETERS, device=networks.device),
+        np.zeros(len(cells), np.float32),
+    )
+    for low, high in boxes(np.zeros(2), np.array(card.domain.shape, float), position):
+        inward = np.minimum(centres - low, high - centres) / ((high - low) * _OVERLAP)
+        weight = np.clip(inward + 0.5, 0, 1).prod(1).astype(np.float32)
+        given = np.argsort(np.square(position - (low + high) / 2).sum(1), kind="stable")[:NEIGHBOURHOOD]
+        reached = np.flatnonzero(weight)
+        for first in range(0, len(reached), _TARGETS_AT_ONCE):
+            targets = reached[first : first + _TARGETS_AT_ONCE]
+            sites = np.concatenate([position[given], centres[targets]])
+            arrays = sites, features(sites), readings[given], np.array(label), card.calendar(evidence.time)
+            found = networks.distribution(
+                Sites(*(torch.tensor(one, device=networks.device)[None] for one in arrays))
+            )
+            total[targets] += total.new_tensor(weight[targets, None]) * found.parameters[0]
+        weights += weight
+    return Distribution(total / total.new_tensor(weights[:, None]))

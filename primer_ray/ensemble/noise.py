@@ -1,0 +1,60 @@
+"""Each member's random numbers, from (seed, time, member) alone, and correlated from one step to the next."""
+
+import math
+
+import numpy as np
+
+from primer_ray.ensemble.evidence import Evidence
+from primer_ray.training.card import Calibration
+
+_LONGEST_MEMORY = 24  # steps
+_FORGOTTEN = 0.05  # the weight below which an earlier step is left out
+
+
+def memory_weights(memory: float) -> np.ndarray:
+    """w_j ∝ memory^j, with Σ w² = 1."""
+    reach = math.ceil(math.log(_FORGOTTEN) / math.log(memory)) if memory > _FORGOTTEN else 1
+    weights = memory ** np.arange(min(reach, _LONGEST_MEMORY), dtype=float)
+    return weights / np.linalg.norm(weights)
+
+
+def _number(time: np.datetime64 | None, unit: np.timedelta64) -> int:
+    """Positive for any date, as a seed must be."""
+    return (
+        0 if time is None else int((time.astype("datetime64[s]") - np.datetime64("-1000-01-01", "s")) // unit)
+    )
+
+
+class MemberNoise:
+    """Standard normal draws: ε(t) = √lasting e + √(1 − lasting) Σ_j w_j e(t − j).
+
+    Every e is white noise with a seed of its own. A moving average needs no state from the step before, unlike
+    an autoregression, so steps can be drawn in any order, on any machine.
+    """
+
+    def __init__(
+        self, seed: int, members: range, evidence: Evidence, step: np.timedelta64, fit: Calibration
+    ) -> None:
+        now, issued = _number(evidence.time, step), _number(evidence.issued, np.timedelta64(1, "m"))
+        terms = {0: 1.0}
+        if evidence.time is not None:
+            passing = memory_weights(fit.memory) * math.sqrt(1 - fit.lasting)
+            terms = {now - lag: float(weight) for lag, weight in enumerate(passing)} | {
+                1: math.sqrt(fit.lasting)
+            }
+        self._streams = [
+            [
+                (weight, np.random.default_rng([seed, member, issued, time]))
+                for time, weight in terms.items()
+                if weight
+            ]
+            for member in members
+        ]
+
+    def __call__(self, *shape: int) -> np.ndarray:
+        """The next draw, (member, *shape)."""
+        noise = np.zeros((len(self._streams), *shape), np.float32)
+        for member, streams in zip(noise, self._streams, strict=True):
+            for weight, stream in streams:
+                member += weight * stream.standard_normal(shape, np.float32)
+        return noise

@@ -1,0 +1,131 @@
+"""The network that gives each cell's distribution, from a background and any set of gauges."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from primer_ray.model.blocks import perceptron
+from primer_ray.model.distribution import LENGTHS, Distribution
+from primer_ray.model.kriging import MODES, WARP, Kriged, Kriging
+from primer_ray.model.place import Place
+
+_WEATHER = 32  # size of the summary of all gauges, from which the network tells the kind of day
+_NEARBY = 6  # statistics of the gauges around a target, at each of two ranges
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Gauges that are given as evidence, followed by the targets.
+
+    Attributes:
+        position: Cells north and east of the domain's corner, (sample, site, 2).
+        features: Of the background, (sample, site, feature). The second is its smoothed root.
+        roots: The gauges' readings, (sample, gauge), NaN where missing.
+        background: Which source the background is, (sample).
+        calendar: (sample, 4).
+    """
+
+    position: Tensor
+    features: Tensor
+    roots: Tensor
+    background: Tensor
+    calendar: Tensor
+
+
+@dataclass(frozen=True)
+class Geography:
+    """The domain's shape and its cells' width over height; the gauges' spacing and correlation length, in cells."""
+
+    shape: tuple[int, int]
+    aspect: float
+    spacing: float
+    length: float
+
+
+class Margins(nn.Module):
+    """A first guess at every site, its misfit kriged from the gauges to the targets, and the spread around that.
+
+    Nothing is learned about a gauge except through its position, so new stations work like old ones.
+    """
+
+    def __init__(self, width: int, features: int, backgrounds: int, geography: Geography) -> None:
+        super().__init__()
+        self.geography = geography
+        # Any finer, and the maps learn each station's quirks, which do not carry over to its neighbours.
+        self.place = Place(geography.shape, finest=2.5 * geography.spacing)
+        self.background = nn.Parameter(torch.zeros(backgrounds, 4))
+        self.encode = perceptron(features + Place.width + 8, width, width)
+        self.weather = perceptron(width + 3, _WEATHER, _WEATHER)
+        self.recall = nn.Linear(_WEATHER + 1, width)
+        self.adapt = perceptron(width, width, width)
+        self.guess = nn.Linear(width, 2 + WARP + MODES)
+        self.kriging = Kriging(geography.length)
+        self.log_range = nn.Parameter((torch.tensor([1.0, 4.0]) * geography.spacing).log())
+        self.join = nn.Linear(width + 3 + 2 * _NEARBY, width)
+        self.blocks = nn.ModuleList(perceptron(width, width, width) for _ in range(2))
+        self.output = nn.Linear(width, 4)
+        self.correlation = perceptron(width, width // 2, len(LENGTHS))
+        with torch.no_grad():  # start as plain kriging of the background's misfit
+            for parameter in (*self.guess.parameters(), *self.output.parameters()):
+                parameter *= 0.1
+
+    def forward(self, sites: Sites) -> Distribution:
+        """The targets' distributions, (sample, target)."""
+        gauges, present, roots = (
+            sites.roots.shape[1],
+            sites.roots.isfinite().float(),
+            sites.roots.nan_to_num(),
+        )
+        hidden, gauged = self._describe(sites, roots, present)
+        shift, log_gain, warp, modes = self.guess(hidden).split([1, 1, WARP, MODES], -1)
+        guess, gain = shift[..., 0] + 0.7 * sites.features[..., 1], log_gain[..., 0].clamp(-2, 2).exp()
+        ground = sites.position * sites.position.new_tensor([1, self.geography.aspect])
+        coordinates = torch.cat([ground, 2.5 * self.geography.spacing * warp], -1)
+        kriged = self.kriging(coordinates, modes, (roots - guess[:, :gauges]) / gain[:, :gauges], present)
+        estimate = guess[:, gauges:] + gain[:, gauges:] * kriged.estimate
+
+        told = torch.stack([estimate, kriged.variance, gauged.expand_as(estimate)], -1)
+        hidden = self.join(
+            torch.cat([hidden[:, gauges:], told, *self._nearby(kriged, estimate, roots, present)], -1)
+        )
+        for block in self.blocks:
+            hidden = hidden + block(hidden)
+        output = self.output(hidden)
+        spreads = functional.softplus(output[..., 1:] - output.new_tensor([1.5, 1.5, 4])) + 1e-4
+        shares = self.correlation(hidden.detach()).softmax(-1).clamp(min=1e-8)
+        median = estimate[..., None] + output[..., :1]
+        return Distribution(torch.cat([median, spreads, kriged.variance[..., None], shares], -1))
+
+    def _describe(self, sites: Sites, roots: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
+        """Features of each site in today's weather, and whether there is any gauge, (sample, 1)."""
+        position = sites.position
+        if self.training:
+            position = position + 0.4 * self.geography.spacing * torch.randn_like(position)
+        shared = torch.cat([sites.calendar, self.background[sites.background]], -1)
+        inputs = [sites.features, self.place(position), shared[:, None].expand(-1, position.shape[1], -1)]
+        hidden = self.encode(torch.cat(inputs, -1))
+        weight = present / present.sum(1, keepdim=True).clamp(min=1)
+        readings = torch.stack(
+            [roots, roots - (roots * weight).sum(1, keepdim=True), (roots > 0).float()], -1
+        )
+        weather = (weight[:, None] @ self.weather(torch.cat([hidden[:, : roots.shape[1]], readings], -1)))[
+            :, 0
+        ]
+        gauged = present.amax(1, keepdim=True)
+        return hidden + self.adapt(hidden + self.recall(torch.cat([weather, gauged], -1))[:, None]), gauged
+
+    def _nearby(self, kriged: Kriged, estimate: Tensor, roots: Tensor, present: Tensor) -> list[Tensor]:
+        """How wet, how uneven and how surprising the gauges around each target are: this sets the spread."""
+        moments = torch.stack([roots, roots**2, (roots > 0).float(), kriged.surprise.abs(), present], -1)
+        statistics = []
+        for reach in self.log_range.exp():
+            sums = (kriged.distance / -reach).clamp(min=-30).exp() @ (moments * present[..., None])
+            count = sums[..., 4] + 1e-4
+            mean, square, wet, surprise = (sums[..., :4] / count[..., None]).unbind(-1)
+            deviation = (square - mean**2).clamp(min=1e-4).sqrt()
+            statistics.append(
+                torch.stack([mean, mean - estimate, deviation, wet, surprise, count.log() / 5], -1)
+            )
+        return statistics

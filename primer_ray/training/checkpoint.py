@@ -1,0 +1,65 @@
+"""Weights on disk: safetensors, with the card and any other plain data as JSON in the header. Nothing is pickled."""
+
+import json
+from dataclasses import dataclass, field
+from typing import Any
+
+import safetensors.torch
+import torch
+from safetensors import SafetensorError
+from torch import Tensor
+
+from primer_ray import storage
+from primer_ray.errors import InputError
+from primer_ray.training.card import FORMAT_VERSION, Card
+from primer_ray.training.networks import Networks
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """Attributes:
+    tensors: Named groups. `best` holds the weights to sample with; a stage under way has others, to resume from.
+    progress: Plain data on a stage under way.
+    """
+
+    card: Card
+    tensors: dict[str, dict[str, Tensor]]
+    progress: dict[str, Any] = field(default_factory=dict)
+
+    def save(self, url: str) -> None:
+        flat = {
+            f"{group}/{name}": tensor.detach().cpu().contiguous()
+            for group, tensors in self.tensors.items()
+            for name, tensor in tensors.items()
+        }
+        header = {
+            "primer": json.dumps({"card": self.card.model_dump(mode="json"), "progress": self.progress})
+        }
+        storage.write_bytes(url, safetensors.torch.save(flat, header))
+
+    @classmethod
+    def load(cls, url: str) -> "Checkpoint":
+        try:
+            content = storage.read_bytes(url)
+            flat = safetensors.torch.load(content)
+            length = int.from_bytes(content[:8], "little")
+            header = json.loads(json.loads(content[8 : 8 + length])["__metadata__"]["primer"])
+        except FileNotFoundError as error:
+            raise InputError(f"{url} does not exist. Run `primer train` first.") from error
+        except (SafetensorError, KeyError) as error:
+            raise InputError(
+                f"{url} is damaged, or is no PRIMER checkpoint. Delete it and train again."
+            ) from error
+        storage.require_format(url, header["card"].get("format_version"), FORMAT_VERSION)
+        tensors: dict[str, dict[str, Tensor]] = {}
+        for key, tensor in flat.items():
+            group, name = key.split("/", 1)
+            tensors.setdefault(group, {})[name] = tensor
+        return cls(Card.model_validate(header["card"]), tensors, header["progress"])
+
+    def networks(self) -> Networks:
+        """The best weights, ready to sample, on the GPU if there is one."""
+        with torch.random.fork_rng(devices=[]):
+            networks = Networks(self.card, self.tensors["best"]["covered"].numpy())
+        networks.load_state_dict(self.tensors["best"])
+        return networks.to("cuda" if torch.cuda.is_available() else "cpu").eval().requires_grad_(False)

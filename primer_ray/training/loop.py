@@ -1,0 +1,87 @@
+"""One worker's run through a stage: step, validate, keep the best, checkpoint, stop."""
+
+import math
+import time
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import torch
+
+from primer_ray import storage
+from primer_ray.errors import RunError
+from primer_ray.training.checkpoint import Checkpoint
+from primer_ray.training.files import checkpoint_url, progress_url, weights_url
+from primer_ray.training.learner import Learner, seed_torch
+from primer_ray.training.plan import Plan
+from primer_ray.training.samples import Batch
+from primer_ray.training.validation import Validation
+
+_CHECKS = 12  # of the validation loss in a stage
+_LONGEST_UNCHECKED = 2000  # steps
+_PATIENCE = 4  # checks in a row at which nothing improved
+
+
+def _judged(plan: Plan, validation: dict[str, float]) -> dict[str, float]:
+    """The loss by which each part's best weights are chosen. They overfit at different times."""
+    prior = sum(weight * validation.get(f"prior: {name}", 0) for name, weight in plan.weights.items())
+    return {"prior": prior} | ({"margins": validation.get("margins", 0)} if plan.card.conditional else {})
+
+
+def resumable(plan: Plan) -> Checkpoint | None:
+    """The stage's checkpoint, unless it comes from other data or settings."""
+    url = checkpoint_url(plan.output, plan.card.stage)
+    checkpoint = Checkpoint.load(url) if storage.exists(url) else None
+    return checkpoint if checkpoint and checkpoint.card.fingerprint == plan.card.fingerprint else None
+
+
+def run_stage(
+    plan: Plan, batches: Iterable[Batch], device: torch.device, rank: int = 0, workers: int = 1
+) -> Learner:
+    """Train from the checkpoint on, with one batch for each step that remains. Worker 0 does the writing."""
+    learner, stage = Learner(plan, device), plan.card.stage
+    history: list[dict[str, Any]] = []
+    if checkpoint := resumable(plan):
+        learner.restore(checkpoint)
+        history = checkpoint.progress["history"]
+    elif stage == 2:
+        learner.start_from(Checkpoint.load(weights_url(plan.output, 1)).networks())
+    del checkpoint
+    validate = Validation(learner, rank, workers)
+    every, recent, told = min(max(math.ceil(plan.steps / _CHECKS), 10), _LONGEST_UNCHECKED), [], 0.0
+
+    for batch in batches:
+        seed_torch(plan.seed, stage, learner.step, rank)
+        recent.append(learner.learn(batch))
+        if rank == 0 and time.monotonic() > told + 1:
+            storage.write_json(progress_url(plan.output), {"step": learner.step, "loss": recent[-1]["prior"]})
+            told = time.monotonic()
+        if learner.step % every and learner.step < plan.steps:
+            continue
+
+        validation = validate()
+        if not math.isfinite(sum(validation.values())):
+            raise RunError(
+                f"The validation loss is not finite at step {learner.step} of stage {stage}. The last good "
+                f"checkpoint is kept. Lower train.stage{stage}.learning_rate and run again."
+            )
+        improved = [
+            part
+            for part, loss in _judged(plan, validation).items()
+            if all(loss <= _judged(plan, check["validation"])[part] for check in history)
+        ]
+        for part in improved:
+            learner.keep(part)
+        training = {name: float(np.mean([losses[name] for losses in recent])) for name in recent[0]}
+        history.append(
+            {"step": learner.step, "training": training, "validation": validation, "kept": improved}
+        )
+        recent = []
+        stalled = plan.patient and not any(check["kept"] for check in history[-_PATIENCE:])
+        finished = stalled or learner.step == plan.steps
+        if rank == 0:
+            progress = {"step": learner.step, "history": history, "finished": finished}
+            Checkpoint(plan.card, learner.tensors(), progress).save(checkpoint_url(plan.output, stage))
+        if finished:
+            break
+    return learner

@@ -1,0 +1,89 @@
+"""What one stage of training will do, settled before it starts so that every worker, and a rerun, agree."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from primer_ray.config import Config
+from primer_ray.data.prepared import Prepared
+from primer_ray.errors import InputError
+from primer_ray.model.presets import PRESETS
+from primer_ray.training.card import Card
+from primer_ray.training.samples import Batch, Samples, stacked
+from primer_ray.training.survey import survey
+
+_FEWEST_STEPS = 300
+_PASSES = 60  # over the training period, at most; the validation loss picks the weights that are kept
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Attributes:
+    covered: The cells that some source covers, (row, column).
+    weights: Each source's share of the samples for the prior.
+    patient: Stop early once the validation loss no longer falls; not when the user has set the steps.
+    """
+
+    output: str
+    card: Card
+    covered: np.ndarray
+    seed: int
+    steps: int
+    batch: int
+    learning_rate: float
+    weights: dict[str, float]
+    patient: bool
+
+    def batch_at(self, samples: Samples, step: int, rank: int, workers: int) -> Batch:
+        """One worker's share of a step."""
+        random = np.random.default_rng([self.seed, self.card.stage, step, rank])
+        count = math.ceil(self.batch / workers)
+        # Evenly spaced picks give each batch close to the stated mix.
+        picks = np.searchsorted(
+            np.cumsum([*self.weights.values()]), (np.arange(count) + random.random()) / count
+        )
+        names = [list(self.weights)[min(pick, len(self.weights) - 1)] for pick in picks]
+        batch = samples.fields(names, random)
+        return batch | samples.neighbourhoods(count, random) if self.card.conditional else batch
+
+
+def batches_in(spans: Batch, plan: Plan, rank: int, workers: int) -> Batch:
+    """One worker's batches for the steps from each `first` up to its `stop`, stacked."""
+    samples = Samples(Prepared(plan.output), plan.card, "train")
+    steps = (step for span in zip(spans["first"], spans["stop"], strict=True) for step in range(*span))
+    return stacked([plan.batch_at(samples, step, rank, workers) for step in steps])
+
+
+def source_weights(card: Card, given: dict[str, float] | None) -> dict[str, float]:
+    """Stage 1 shares the grids evenly. Stage 2 gives half to the gauges, as the paper does."""
+    grids, gauges = card.names("grid"), card.names("gauges")
+    if given is None:
+        groups = [grids or gauges] if card.stage == 1 else [grids, gauges]
+        given = {name: 1 / len(group) for group in groups for name in group}
+    place = f"train.stage{card.stage}.weights"
+    if unknown := [name for name in given if name not in card.sources]:
+        raise InputError(f"{place}: {unknown[0]} is a forecast, which is never trained on. Remove it here.")
+    if not (total := sum(given.values())):
+        raise InputError(f"{place} are all zero. Give at least one source a weight.")
+    return {name: weight / total for name, weight in given.items() if weight}
+
+
+def plan_stage(config: Config, stage: int, fingerprint: str) -> Plan:
+    prepared, preset = Prepared(config.output), PRESETS[config.model.preset]
+    settings = config.train.stage1 if stage == 1 else config.train.stage2
+    card, covered = survey(prepared, preset, stage, fingerprint)
+    batch = settings.batch or preset.batch
+    windows = len(prepared.steps("train")) * max(1, covered.sum() / preset.window**2)
+    steps = min(preset.steps[stage - 1], max(_FEWEST_STEPS, round(_PASSES * windows / batch)))
+    return Plan(
+        output=config.output,
+        card=card,
+        covered=covered,
+        seed=config.seed,
+        steps=settings.steps or steps,
+        batch=batch,
+        learning_rate=settings.learning_rate or preset.learning_rate,
+        weights=source_weights(card, settings.weights),
+        patient=settings.steps is None,
+    )

@@ -1,0 +1,134 @@
+"""A first look at the training period, which settles the model's scales before any weight is trained."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.spatial.distance import pdist
+
+from primer_ray.data.domain import Domain
+from primer_ray.data.prepared import FITTING_ROLES, Prepared
+from primer_ray.data.transform import Transform
+from primer_ray.errors import InputError
+from primer_ray.model.presets import Preset
+from primer_ray.training.card import Card
+
+_MOST_STEPS = 2000
+_MOST_SITES = 1000
+
+
+@dataclass(frozen=True)
+class _Glance:
+    """A source at some training steps: (step, site) values, and the cells where it ever has one."""
+
+    values: np.ndarray
+    covered: np.ndarray
+
+
+def station_positions(prepared: Prepared, name: str, roles: tuple[str, ...] = FITTING_ROLES) -> np.ndarray:
+    """Cells north and east of the domain's corner, (station, 2). The whole part is the cell that holds it."""
+    stations = prepared.stations(name, roles)
+    return prepared.domain.locate(stations["lat"], stations["lon"])
+
+
+def _glance(prepared: Prepared, name: str, steps: np.ndarray, sites: np.ndarray) -> _Glance:
+    """`sites` are the cells, (site, 2), at which a grid is read; gauges are read where they stand."""
+    covered, values = np.zeros(prepared.domain.shape, bool), []
+    for block in np.array_split(steps, -(-len(steps) * covered.size // 4_000_000)):
+        if name in prepared.manifest.names("gauges"):
+            readings = prepared.gauges(name, block, FITTING_ROLES)
+            cells = station_positions(prepared, name).astype(int)
+            covered[*cells[np.isfinite(readings).any(0)].T] = True
+            values.append(_thinned(readings.T).T)
+        else:
+            fields = prepared.background(name, block)
+            covered |= np.isfinite(fields).any(0)
+            values.append(fields[:, *sites.T])
+    if not covered.any():
+        raise InputError(
+            f"sources.{name} has no value in the training period, test stations aside. "
+            "Move periods.train to where it has data, or remove the source."
+        )
+    return _Glance(np.concatenate(values), covered)
+
+
+def _thinned(rows: np.ndarray, most: int = _MOST_SITES) -> np.ndarray:
+    return rows[np.sort(np.random.default_rng(0).permutation(len(rows))[:most])]
+
+
+def correlation_length(roots: np.ndarray, position: np.ndarray, spacing: float) -> float:
+    """The ℓ of the exp(−d/ℓ) that best matches the correlations between stations, (step, station)."""
+    anomaly = np.ma.masked_invalid(roots).anom(0)
+    known, filled = (~np.ma.getmaskarray(anomaly)).astype(float), anomaly.filled(0).astype(float)
+    power = filled.T**2 @ known
+    upper = np.triu_indices(len(position), 1)
+    size = np.sqrt(power * power.T)[upper]
+    usable = size > 0
+    if not usable.any():
+        return 3 * spacing
+    correlation, distance = (filled.T @ filled)[upper][usable] / size[usable], pdist(position)[usable]
+    lengths = np.geomspace(1, 300, 40)
+    misfit = [
+        np.average((correlation - np.exp(-distance / one)) ** 2, weights=1 / (1 + distance))
+        for one in lengths
+    ]
+    return float(lengths[np.argmin(misfit)])
+
+
+def _spacing(position: np.ndarray, domain: Domain) -> float:
+    """The side of the square that a station has to itself, from the distance to its fourth neighbour."""
+    rank = min(4, len(position) - 1)
+    if rank < 1:
+        return float(max(domain.shape))
+    reach = np.median(KDTree(position).query(position, k=[rank + 1])[0])
+    return float(max(reach * np.sqrt(np.pi / rank), 1))
+
+
+def _gain(readings: np.ndarray, grid: np.ndarray) -> float:
+    both = np.isfinite(readings + grid)
+    observed, estimated = float(readings[both].sum()), float(grid[both].sum())
+    return float(np.clip(observed / estimated, 0.1, 10)) if observed and estimated else 1.0
+
+
+def survey(prepared: Prepared, preset: Preset, stage: int, fingerprint: str) -> tuple[Card, np.ndarray]:
+    """The card of a new model, and the cells that some source covers: no others are ever drawn."""
+    manifest, domain = prepared.manifest, prepared.domain
+    grids, gauges = manifest.names("grid"), manifest.names("gauges")
+    training = prepared.steps("train")
+    if not len(training) or not grids + gauges:
+        raise InputError("There is nothing to train on. Add a grid or gauges with data in periods.train.")
+    steps = _thinned(training, _MOST_STEPS)
+    reference = (
+        max(gauges, key=lambda name: len(prepared.stations(name, FITTING_ROLES))) if gauges else grids[0]
+    )
+    if gauges:
+        position = station_positions(prepared, reference)
+    else:
+        position = np.argwhere(_glance(prepared, reference, steps, np.zeros((1, 2), int)).covered)
+    glances = {
+        name: _glance(prepared, name, steps, _thinned(position).astype(int)) for name in gauges + grids
+    }
+
+    rain = glances[reference].values
+    if not (rain > 0).any():
+        raise InputError(f"sources.{reference} is dry throughout periods.train. Choose a period with rain.")
+    transform = Transform.fit(rain[np.isfinite(rain)])
+    ground = position * [1, domain.aspect]
+    spacing = _spacing(ground, domain)
+    days = len(np.unique(prepared.times[training].astype("datetime64[W]").astype(int) % 52)) * 7
+    card = Card(
+        fingerprint=fingerprint,
+        stage=stage,
+        preset=preset,
+        domain=domain,
+        interval=manifest.interval,
+        sources={name: "grid" if name in grids else "gauges" for name in grids + gauges},
+        coarse=[name for name in grids if manifest.sources[name].coarse],
+        transform=transform,
+        gain={name: _gain(rain, glances[name].values) for name in grids},
+        spacing=spacing,
+        length=correlation_length(transform.root(rain), _thinned(ground), spacing),
+        seasonal=days > 300,
+    )
+    covered = np.any([glance.covered for glance in glances.values()], axis=0)
+    return card, covered if grids else np.ones_like(covered)

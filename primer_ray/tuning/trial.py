@@ -1,0 +1,103 @@
+"""The validation period as the fits see it: some steps, gauges to assimilate, and other gauges to judge by."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from primer_ray.data.prepared import FITTING_ROLES, Prepared
+from primer_ray.ensemble.evidence import Evidence, evidence_at
+from primer_ray.training.card import Card
+from primer_ray.training.survey import station_positions
+
+_MOST_JUDGES = 300
+_RUN = 20  # consecutive steps in a block, so that persistence can be seen
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Attributes:
+    given: Positions in the store of the stations that are assimilated.
+    cells: Where the judging stations stand, (station, 2), all within one window of the network.
+    """
+
+    prepared: Prepared
+    gauges: str
+    given: np.ndarray
+    judges: np.ndarray
+    cells: np.ndarray
+
+    @classmethod
+    def of(cls, prepared: Prepared, card: Card, assimilating: bool, fold: int = 0) -> "Trial":
+        """As many stations are assimilated as the roles ask for, up to four in five; `fold` picks which."""
+        gauges = card.prior
+        stations, position = prepared.stations(gauges, FITTING_ROLES), station_positions(prepared, gauges)
+        count = min((stations["role"] == "assimilate").sum() or len(stations) // 2, int(0.8 * len(stations)))
+        order = np.random.default_rng(0).permutation(len(stations))
+        given, rest = np.split(np.roll(order, fold * (len(order) // 5 or 1)), [count if assimilating else 0])
+        centre = position[rest[np.argmin(np.abs(position[rest] - np.median(position, 0)).max(1))]]
+        judges = rest[np.abs(position[rest] - centre).max(1) < card.preset.window / 2][:_MOST_JUDGES]
+        return cls(
+            prepared,
+            gauges,
+            stations.index.to_numpy()[given],
+            stations.index.to_numpy()[judges],
+            position[judges].astype(int),
+        )
+
+    @property
+    def surroundings(self) -> np.ndarray:
+        """A mask of the cells around the judges: drawing more would cost time and tell nothing."""
+        mask = np.zeros(self.prepared.domain.shape, bool)
+        low, high = (self.cells.min(0) - 4).clip(min=0), self.cells.max(0) + 5
+        mask[low[0] : high[0], low[1] : high[1]] = True
+        return mask
+
+    def observed(self, steps: np.ndarray) -> np.ndarray:
+        """The judges' readings, (step, station)."""
+        return np.stack([self.prepared.values(self.gauges, step[None])[0, self.judges] for step in steps])
+
+    def runs(self, most: int) -> np.ndarray:
+        """Up to `most` validation steps, in blocks spread over the period."""
+        steps = self.prepared.steps("validate")
+        if len(steps) <= most:
+            return steps
+        firsts = np.linspace(0, len(steps) - _RUN, max(most // _RUN, 1)).astype(int)
+        return np.unique(steps[firsts[:, None] + np.arange(min(_RUN, most))])
+
+    def weighted_steps(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """A few steps that stand for the period: more of the wet ones, with weights that undo the preference."""
+        steps = self.runs(2000)
+        rain = self.observed(steps)
+        wetness = np.nansum(rain, 1) / np.isfinite(rain).sum(1).clip(min=1)
+        order = np.argsort(wetness, kind="stable")
+        appeal = np.sqrt(wetness[order] + 0.02 * wetness.mean() + 1e-9)
+        picks, times = np.unique(
+            np.searchsorted(np.cumsum(appeal) / appeal.sum(), (np.arange(count) + 0.5) / count),
+            return_counts=True,
+        )
+        return steps[order[picks]], times / appeal[picks]
+
+    def evidence(self, step: int, background: str | None) -> Evidence:
+        return evidence_at(self.prepared, step, background, self.gauges, self.given.tolist(), "validate")
+
+
+def fair_crps(members: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """Members along the first axis."""
+    count = len(members)
+    spread = np.tensordot(2 * np.arange(count) - count + 1, np.sort(members, 0), 1) / (count * (count - 1))
+    return np.abs(members - observed).mean(0) - spread
+
+
+def quadrature(nodes: int = 41) -> tuple[Tensor, Tensor, Tensor]:
+    """Normal scores with their levels and weights, for integrals over a distribution, far into its tail."""
+    scores = torch.linspace(-3, 4, nodes)
+    weights = torch.exp(-(scores**2) / 2)
+    return scores[:, None], torch.special.ndtr(scores)[:, None], weights / weights.sum()
+
+
+def quantile_crps(rain: Tensor, observed: Tensor) -> Tensor:
+    """From the quantiles at the nodes of `quadrature`, (node, case): twice the mean pinball loss."""
+    _, levels, weights = quadrature(len(rain))
+    return 2 * weights @ (levels * (observed - rain) + (rain - observed).relu())
