@@ -23,6 +23,7 @@ from primer_ray.data.writing import CHUNK_VALUES, create_store, series_url, time
 from primer_ray.errors import InputError
 from primer_ray.mapper import Mapper
 
+MAX_LEADS = 20_000
 MAX_VALUES_IN_MEMORY = 100_000_000
 
 
@@ -32,6 +33,8 @@ def _whole_leads(record: GridRecord, interval: np.timedelta64, delay: np.timedel
     for init in np.unique(record.inits):
         run = record.steps[record.inits == init]
         count = max(0, (run.ends.max() - init - delay) // interval)
+        if count > MAX_LEADS:
+            raise InputError(f"{record.name} has over {MAX_LEADS:,} lead times. State `steps` to keep fewer.")
         ends = init + delay + interval * np.arange(1, count + 1)
         filled = np.isfinite(
             sum_into(np.zeros(len(run)), run.starts, run.ends, init + delay, interval, count)

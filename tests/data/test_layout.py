@@ -104,6 +104,7 @@ def test_the_interval_is_the_shortest_that_all_but_forecasts_add_up_to():
         ([record(9)], {"domain": {"lat": [0, 50], "lon": [0, 50], "resolution": 1e-9}}, "over the limit"),
         ([record(99, step=1)], {"periods": {"train": ["1000-01-01", "2020-01-02"]}}, "over the limit"),
         ([record(2)], {}, "none is left"),
+        ([SimpleNamespace(**vars(record(9)) | {"ends": hours(9, 23, 24)})], {}, "bounds look wrong"),
         ([record(9, kind="forecast")], {}, "never trained on"),
     ],
 )

@@ -106,6 +106,18 @@ def test_a_coarse_global_source_keeps_its_own_cells_across_180(tmp_path):
     )
 
 
+def test_a_gauge_analysis_is_stored_as_stations_under_any_url(tmp_path):
+    analysis = cf_grid(RAIN).assign(gauge_count=(("lat", "lon"), np.full((3, 4), 4)))
+    output = f"memory://{tmp_path.name}"
+    prepare(config_of(tmp_path, {"grid": cf_grid(RAIN), "analysis": analysis}, holdout=0.5, output=output))
+    store = Prepared(output)
+    held = store.stations("analysis", ["test"])
+    assert len(held) == 6
+    assert_array_equal(
+        store.gauges("analysis", np.arange(240), ["test"]), RAIN[:, held["row"], held["column"]]
+    )
+
+
 def test_hourly_grids_follow_the_rain_day_of_daily_gauges(tmp_path):
     days = RAIN[9:-15].reshape(9, 24, 3, 4).sum(axis=1)
     gauges = write_gauges(tmp_path, days, hours(9, step=24)) | {"day_starts": "09:00"}

@@ -25,6 +25,12 @@ def choose_interval(stated: str | None, records: Mapping[str, Record]) -> np.tim
             raise InputError(
                 f"sources.{name} is monthly, and months differ in length. Use daily or finer data."
             )
+        if DAY % steps[name] and steps[name] % DAY and (record.starts[1:] > record.ends[:-1]).all():
+            # CDO gives a daily sum of hours the bounds 00:00 and 23:00.
+            raise InputError(
+                f"sources.{name} has steps of {spell(steps[name])} with a gap after each, so its time "
+                "bounds look wrong. State its `interval` and `stamp`."
+            )
     shortest = SECOND * math.lcm(60, *(int(step / SECOND) for step in steps.values()))
     interval = np.timedelta64(duration(stated), "s") if stated else shortest
     for name, step in steps.items():

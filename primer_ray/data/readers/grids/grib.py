@@ -5,6 +5,7 @@ their windows, and write an index beside the file.
 """
 
 import contextlib
+import datetime as dt
 import functools
 import os
 from collections import defaultdict
@@ -98,13 +99,19 @@ def _grid(handle: int, place: str) -> _Grid:
     return _Grid(tuple(lat.round(8)), tuple(np.linspace(west, east, columns).round(8)))
 
 
-def _moment(handle: int, prefix: str) -> np.datetime64:
-    date, time = f"{_get(handle, prefix + 'Date'):08}", f"{_get(handle, prefix + 'Time'):04}"
-    return np.datetime64(f"{date[:4]}-{date[4:6]}-{date[6:]}T{time[:2]}:{time[2:]}", "s")
+def _times(handle: int) -> tuple[np.datetime64, np.datetime64, np.datetime64]:
+    """The start of the run, and the two ends of the step."""
+    for key in ("indicatorOfUnitOfTimeRange", "indicatorOfUnitForTimeRange"):
+        # Given any other, ecCodes divides by zero and ends the process.
+        if _get(handle, key) not in (None, *_STEP_SECONDS):
+            raise ValueError("its steps are in no known unit")
+    date = dt.datetime(*(_get(handle, key) for key in ("year", "month", "day", "hour", "minute")))
+    init, unit = np.datetime64(date, "s"), SECOND * _STEP_SECONDS[_get(handle, "stepUnits")]
+    return init, init + unit * _get(handle, "startStep"), init + unit * _get(handle, "endStep")
 
 
 def _message(handle: int, name: str, offset: int) -> _Message:
-    init, end = _moment(handle, "data"), _moment(handle, "validity")
+    init, origin, end = _times(handle)
     units, family = _get(handle, "units", str), _get(handle, "marsClass", str)
     if name == "tp" and _get(handle, "shortName", str) != "tp":
         units = "kg m**-2"
@@ -114,9 +121,6 @@ def _message(handle: int, name: str, offset: int) -> _Message:
         origin, end = np.array([month, month + np.timedelta64(1, "M")], "datetime64[s]")
         return _Message(offset, "m/day" if units == "m" else units, member, False, init, origin, origin, end)
 
-    origin = end - SECOND * _STEP_SECONDS[_get(handle, "stepUnits")] * (
-        _get(handle, "endStep") - _get(handle, "startStep")
-    )
     # ERA5-Land labels each hour alone, and older IFS files an instant, yet both sum from the start.
     if name == "tp" and (family == "l5" or (origin == end and _get(handle, "centre", str) == "ecmf")):
         origin = init

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from primer_ray.config import Source
-from primer_ray.data.intervals import HOUR
+from primer_ray.data.intervals import DAY, HOUR
 from primer_ray.data.readers.grids import cf
 from primer_ray.data.readers.grids.containers import File
 from primer_ray.data.readers.grids.datasets import open_dataset
@@ -76,9 +76,18 @@ def _maker(dataset: xr.Dataset, rain: xr.DataArray) -> Literal["ecmwf", "ncep", 
         return "imerg"
     if rain.name in ("tp", "total_precipitation") and cf.attribute(rain, "units").split(" ")[0] == "m":
         return "ecmwf"
-    if re.search(r"kwbc|ncep|apcp", about):
+    if re.search(r"\b(kwbc|ncep|apcp)", about):
         return "ncep"
     return "ecmwf" if "ecmf" in about or "grib_to_netcdf" in about else None
+
+
+def _enclose(pairs: xr.DataArray, stamps: xr.DataArray) -> bool:
+    """Tools that shift or relabel times can leave bounds behind that are empty, or no longer fit."""
+    origins, ends = pairs[..., 0], pairs[..., 1]
+    dates = stamps.to_numpy().astype("datetime64[D]")
+    # A rain day may be filed under the midnight of the date on which it starts.
+    dated = stamps.copy(data=dates == stamps.to_numpy()) & (ends - origins >= DAY) & (origins - stamps < DAY)
+    return bool((ends > origins).any() and (((origins <= stamps) | dated) & (stamps <= ends)).all())
 
 
 def _times(dataset: xr.Dataset, rain: xr.DataArray, place: str) -> dict[str, xr.DataArray]:
@@ -98,7 +107,7 @@ def _times(dataset: xr.Dataset, rain: xr.DataArray, place: str) -> dict[str, xr.
         pairs = cf.decode_times(pairs, dataset[valid], place)
 
     granule = _granule(dataset)
-    if pairs is not None and (pairs[..., 1] > pairs[..., 0]).any():
+    if pairs is not None and _enclose(pairs, times["stamps"]):
         times["origins"], times["ends"] = pairs[..., 0], pairs[..., 1]
     elif granule:
         stamps = times.setdefault("stamps", xr.DataArray(granule[0]))

@@ -76,6 +76,8 @@ def open_grid(source: Source, files: list[File], mapper: Mapper) -> GridRecord:
     stack, notes = catalogue(files, source, mapper)
     first, inits = stack.files[0], stack.gather("inits")
     units = [parse_unit(source.units or one.units, f"{one.file.name}, {one.variable}") for one in stack.files]
+    if first.forecast and (source.timezone or source.day_starts):
+        raise InputError(f"{first.file.name} is a forecast, in UTC. Remove `timezone` and `day_starts`.")
     if first.forecast:
         found = windows.of_forecast(stack, inits, source, units[0])
     else:

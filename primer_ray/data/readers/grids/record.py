@@ -19,8 +19,8 @@ _UNDECLARED_FILL = 1e15
 
 
 def _most_possible(lengths: np.ndarray) -> np.ndarray:
-    """In mm: Jennings's (1950) envelope of the world's greatest point rainfalls, and half as much again."""
-    return 1.5 * 422 * (lengths / HOUR) ** 0.475
+    """In mm: Jennings's (1950) envelope of the world's greatest point rainfalls, doubled."""
+    return 2 * 422 * (lengths / HOUR) ** 0.475
 
 
 @dataclass

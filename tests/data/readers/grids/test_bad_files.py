@@ -70,6 +70,14 @@ def test_a_file_that_cannot_be_rain_on_a_grid_is_refused_with_the_cause(tmp_path
         inspect(Source(path=str(save(dataset, tmp_path / "a.nc"))))
 
 
+def test_grib_with_a_corrupt_unit_of_time_is_refused(tmp_path):
+    message = bytearray(grib(RAIN[0], 12))
+    message[25] = 195  # octet 18 of the product definition
+    (tmp_path / "a").write_bytes(message)
+    with pytest.raises(InputError, match="damaged"):
+        read(tmp_path / "a")
+
+
 def test_amounts_stated_to_be_running_totals_are_refused(tmp_path):
     with pytest.raises(InputError, match="Correct `accumulation`"):
         inspect(Source(path=str(save(cf_grid(RAIN), tmp_path / "a.nc")), accumulation="daily"))

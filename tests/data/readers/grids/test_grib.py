@@ -95,6 +95,11 @@ def test_a_grid_that_changes_with_lead_time_is_refused_with_the_steps_to_keep(tm
     assert_allclose(read(path, steps="3-6")[1], RAIN[:2], atol=1e-4)
 
 
+def test_steps_may_be_in_minutes(tmp_path):
+    record = read(write(tmp_path / "a", gfs(RAIN[0], ("15m", "45m"))))[0]
+    assert (record.starts[0], record.ends[0]) == (START + HOUR // 4, START + 3 * HOUR // 4)
+
+
 def test_several_ensemble_members_are_refused(tmp_path):
     members = [grib(RAIN[n] / 1000, (0, 6), number=n) for n in (1, 2)]
     with pytest.raises(InputError, match="2 ensemble members"):

@@ -192,6 +192,16 @@ def test_a_stamp_is_placed_by_the_words_of_the_file_or_by_lying_between_hours(tm
     assert read(save(dataset, tmp_path / "b.nc"))[0].starts[0] == START - HOUR
 
 
+def test_bounds_that_no_longer_hold_their_stamps_are_not_trusted(tmp_path):
+    dataset = cf_grid(showers(3))
+    dataset["time_bnds"] = dataset["time_bnds"] + 8 * HOUR
+    with pytest.raises(InputError, match="`stamp`"):
+        read(save(dataset, tmp_path / "a.nc"))
+    daily = cf_grid(showers(3), step=24)
+    daily["time_bnds"] = daily["time_bnds"] + 9 * HOUR
+    assert read(save(daily, tmp_path / "b.nc"))[0].starts[0] == START + 9 * HOUR
+
+
 def test_a_daily_grid_can_be_on_a_local_rain_day(tmp_path):
     path = save(cf_grid(showers(3), step=24, bounds=False), tmp_path / "a.nc")
     record = read(path, timezone="UTC+10", day_starts="09:00", stamp="end")[0]
