@@ -192,3 +192,10 @@ def test_a_store_on_other_cells_is_refused(world, output):
     write_store(output / "ensembles/moved.zarr", world.ideal(2), shifted, time=TIMES[TEST])
     with pytest.raises(InputError, match="not on the cells of the prepared domain"):
         scored(output, moved=CORRECTED)
+
+
+def test_an_ensemble_with_no_values_gets_a_reason_and_no_score(world, output):
+    store(output, "void", np.nan * world.ideal(2))
+    scores = scored(output, void={"gauges": "gauges"})
+    assert scores["ensembles"] == scores["baselines"] == {}
+    assert summary_lines(scores)[0].startswith("600 of the 600 readings for void are left out")

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
@@ -14,6 +15,7 @@ from primer_ray.verify.study import Entrant
 
 WIDTH = 9.0  # inches
 STYLE: dict[Any, Any] = {
+    "figure.dpi": 130,
     "font.size": 9,
     "axes.titlesize": 9.5,
     "axes.titley": 1.0,
@@ -50,7 +52,8 @@ class Plate:
         if simulated:
             self.figure.suptitle("Simulated data", x=0.995, ha="right", color="#a33a00", fontsize=9)
         content = io.BytesIO()
-        self.figure.savefig(content, format="png", dpi=130)
+        # `savefig` would draw everything twice.
+        FigureCanvasAgg(self.figure).print_png(content)
         return content.getvalue()
 
 
