@@ -128,7 +128,10 @@ def test_a_users_file_is_not_overwritten(world, tmp_path):
     ("modules", "unwanted"),
     [
         ("primer_ray.verify.summary", {"numpy"}),
-        ("primer_ray.verify.setup, primer_ray.verify.report, primer_ray.verify.standalone", {"torch", "ray"}),
+        (
+            "primer_ray.verify.configured, primer_ray.verify.report, primer_ray.verify.standalone",
+            {"torch", "ray"},
+        ),
     ],
 )
 def test_imports_stay_light(modules, unwanted):

@@ -16,10 +16,10 @@ def world():
     return World.make()
 
 
-def drawn(output, gauges="gauges", role="test", seed=0):
+def drawn(output, gauges="gauges", role="test", seed=0, only=None):
     prepared = Prepared(str(output))
     rivals, sites = Rivals(prepared, "satellite", gauges, seed), prepared_gauges(prepared, [role]).sites
-    return {kind: rivals.draw(kind, rivals.background.cases("test"), sites) for kind in rivals.kinds}
+    return {kind: rivals.draw(kind, rivals.background.cases("test"), sites) for kind in only or rivals.kinds}
 
 
 @pytest.fixture(scope="module")
@@ -81,7 +81,7 @@ def test_the_forest_comes_near_the_true_distribution(world, output):
 @pytest.mark.parametrize("kind", ["climatology", "kriging", "forest"])
 def test_members_are_independent_draws_and_not_spaced_quantiles(output, members, kind):
     # Only then is a member of another seed as likely to take one rank among them as any other.
-    ranks = rank_counts(members[kind][..., :9], drawn(output, seed=1)[kind][..., 0])
+    ranks = rank_counts(members[kind][..., :9], drawn(output, seed=1, only=[kind])[kind][..., 0])
     assert ranks == pytest.approx(np.full(10, 60), rel=0.35)
 
 
@@ -108,7 +108,9 @@ def test_an_assimilated_station_does_not_see_its_own_reading(world, output, tmp_
     readings = world.at(world.truth).copy()
     readings[TEST, 1] += 50
     world.prepare(tmp_path, gauges=readings)
-    before, after = (drawn(folder, role="assimilate")["kriging"] for folder in (output, tmp_path))
+    before, after = (
+        drawn(folder, role="assimilate", only=["kriging"])["kriging"] for folder in (output, tmp_path)
+    )
     np.testing.assert_array_equal(after[:, 0], before[:, 0])
     assert after[:, 1:].mean() > before[:, 1:].mean()
 
@@ -116,14 +118,17 @@ def test_an_assimilated_station_does_not_see_its_own_reading(world, output, tmp_
 def test_quantile_mapping_undoes_a_monotone_distortion(world, tmp_path):
     world.prepare(tmp_path, satellite=0.3 * world.truth**1.2)
     observed = world.at(world.truth[TEST], "test")
-    assert np.abs(drawn(tmp_path)["quantile_mapping"][..., 0] - observed).mean() < 0.03 * observed.mean()
+    assert (
+        np.abs(drawn(tmp_path, only=["quantile_mapping"])["quantile_mapping"][..., 0] - observed).mean()
+        < 0.03 * observed.mean()
+    )
 
 
 def test_climatology_draws_from_the_nearest_stations(world, tmp_path):
     amounts = np.where(world.stations.column < 7, 1.0, 9.0)
     world.prepare(tmp_path, gauges=np.tile(amounts, (len(world.truth), 1)))
     columns = world.stations.column[world.stations.role == "test"].to_numpy()
-    climatology = drawn(tmp_path)["climatology"]
+    climatology = drawn(tmp_path, only=["climatology"])["climatology"]
     assert np.unique(climatology[:, columns < 4]).tolist() == [1]
     assert np.unique(climatology[:, columns > 9]).tolist() == [9]
 
