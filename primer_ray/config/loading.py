@@ -114,7 +114,7 @@ def _overridden(tree: Any, keys: tuple[str, ...], value: Any) -> Any:
 
 
 def parse_value(text: str, flag: str) -> Any:
-    """A value from the command line: YAML if it is a list, a mapping, quoted or null; else the text as it is."""
+    """A value from the command line: YAML if it is a list, a mapping, quoted or null; else plain text."""
     return _parse(text, flag) if text.strip()[:1] in "[{\"'" or text == "null" else text
 
 

@@ -51,7 +51,7 @@ _GHCN_ID = r"(GHCND:)?[A-Z]{2}[0-9A-Z][0-9A-Za-z-]{8}"
 _GHCN_FAILED = ("prcp attributes|attributes", r"[^,]*,[A-Z],.*")
 _GHCN_UNITS = {"units": "it comes in inch, mm or 0.1mm, as chosen when ordering, and does not say which"}
 _LOCAL_HOURS = {"units": "mm", "interval": "1h", "stamp": "end"}
-_TENTHS = {"units": "0.1mm", "interval": "1d"}
+_TENTHS = {"units": "0.1 mm", "interval": "1d"}
 _DWD = ("stations id", "mess datum")
 _SWISS = ("station abbr", "reference timestamp")
 _DAY_FIRST = {"date_order": "dmy"}
@@ -73,9 +73,9 @@ AGENCIES = (
     Agency(
         "GHCN-Daily", ("date", "datatype"), "value", {}, _GHCN_UNITS | _LOCAL, _GHCN_ID, void=_GHCN_FAILED
     ),
-    Agency("KNMI hourly", ("stn", "yyyymmdd", "hh?"), "rh", _ending("1h", "0.1mm"), trace=-1),
-    Agency("KNMI daily", ("stn", "yyyymmdd"), "rh", _days("00:00", units="0.1mm"), trace=-1),
-    Agency("KNMI rain station", ("stn", "yyyymmdd"), "rd", _days("08:00", "end", "0.1mm")),
+    Agency("KNMI hourly", ("stn", "yyyymmdd", "hh?"), "rh", _ending("1h", "0.1 mm"), trace=-1),
+    Agency("KNMI daily", ("stn", "yyyymmdd"), "rh", _days("00:00", units="0.1 mm"), trace=-1),
+    Agency("KNMI rain station", ("stn", "yyyymmdd"), "rd", _days("08:00", "end", "0.1 mm")),
     Agency(
         "INMET hourly",
         ("hora (utc|medicao)",),

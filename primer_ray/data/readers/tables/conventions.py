@@ -28,9 +28,9 @@ def units_in(label: str) -> str | None:
     """The units in a label like `Rain (0.1 mm)` or `prcp_in`."""
     text = label.lower().replace("_", " ")
     if _TENTHS.search(text):
-        return "0.1mm"
+        return "0.1 mm"
     if _HUNDREDTHS.search(text):
-        return "0.01inch"
+        return "0.01 inch"
     match = _UNIT.search(text)
     return match and match[1] + (f"/{match[2]}" if match[2] else "")
 
