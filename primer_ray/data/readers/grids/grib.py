@@ -133,6 +133,9 @@ def _handles(stream: IO[bytes]) -> Iterator[tuple[int, int]]:
     _silence_library()
     while (handle := eccodes.codes_grib_new_from_file(stream)) is not None:
         with _released(handle):
+            # ecCodes trusts these lengths, and would read past the message.
+            if sum(_get(handle, f"section{n}Length") or 0 for n in range(1, 8)) > _get(handle, "totalLength"):
+                raise ValueError("a message is shorter than its sections")
             yield handle, _get(handle, "offset")
 
 
@@ -157,7 +160,7 @@ class _Loader:
                     field = eccodes.codes_get_values(handle).reshape(
                         shape, order="F" if _get(handle, "jPointsAreConsecutive") else "C"
                     )
-                values[index] = field[rows[:, None], columns]
+                values[index] = field[rows[:, None], columns].clip(-_ABSENT, _ABSENT)
         return np.where(values < _ABSENT / 2, values, np.float32(np.nan))
 
 

@@ -70,9 +70,10 @@ def test_a_file_that_cannot_be_rain_on_a_grid_is_refused_with_the_cause(tmp_path
         inspect(Source(path=str(save(dataset, tmp_path / "a.nc"))))
 
 
-def test_grib_with_a_corrupt_unit_of_time_is_refused(tmp_path):
+@pytest.mark.parametrize("octet", [25, 60], ids=["unit of time", "length of the grid section"])
+def test_grib_with_a_corrupt_header_is_refused(tmp_path, octet):
     message = bytearray(grib(RAIN[0], 12))
-    message[25] = 195  # octet 18 of the product definition
+    message[octet] = 195
     (tmp_path / "a").write_bytes(message)
     with pytest.raises(InputError, match="damaged"):
         read(tmp_path / "a")
