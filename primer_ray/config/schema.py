@@ -18,7 +18,7 @@ class Rectangle(Section):
 
     lat: tuple[float, float]
     lon: tuple[float, float]
-    resolution: float | None = Field(None, gt=0)
+    resolution: float | None = Field(default=None, gt=0)
 
     @model_validator(mode="after")
     def _check_edges(self) -> Self:
@@ -42,7 +42,7 @@ class Periods(Section):
     """A step belongs to the period that holds its start; both ends are included."""
 
     train: Spans | None = None
-    validation: Spans | None = Field(None, alias="validate")
+    validation: Spans | None = Field(default=None, alias="validate")
     test: Spans | None = None
 
     def spans(self) -> dict[str, list[tuple[dt.datetime, dt.datetime]]]:
@@ -73,14 +73,14 @@ class Architecture(Section):
 class Stage(Section):
     """What is left out is worked out from the data and the machine."""
 
-    steps: int | None = Field(None, ge=1, le=100_000_000)
-    batch: int | None = Field(None, ge=1, le=4096)
-    learning_rate: float | None = Field(None, gt=0)
+    steps: int | None = Field(default=None, ge=1, le=100_000_000)
+    batch: int | None = Field(default=None, ge=1, le=4096)
+    learning_rate: float | None = Field(default=None, gt=0)
     weights: dict[Name, Annotated[float, Field(ge=0)]] | None = None
 
 
 class Training(Section):
-    workers: int | None = Field(None, ge=1)
+    workers: int | None = Field(default=None, ge=1)
     stage1: Stage = Stage()
     stage2: Stage = Stage()
 
@@ -88,8 +88,8 @@ class Training(Section):
 class Heaviest(Section):
     """The paper's events: the steps with the wettest gauge, then those with the wettest mean."""
 
-    peak: int = Field(0, ge=0)
-    mean: int = Field(0, ge=0)
+    peak: int = Field(default=0, ge=0)
+    mean: int = Field(default=0, ge=0)
 
 
 class Between(Section):
@@ -119,8 +119,8 @@ class Ensemble(Section):
     gauges: Name | None = None
     prior: Name | None = None
     method: Literal["auto", "conditional", "sdedit"] = "auto"
-    members: int = Field(50, ge=1, le=MAX_MEMBERS)
-    tau: float | None = Field(None, gt=0, le=1)
+    members: int = Field(default=50, ge=1, le=MAX_MEMBERS)
+    tau: float | None = Field(default=None, gt=0, le=1)
     sampler: Literal["fast", "paper"] = "fast"
     events: Events = "all"
 
@@ -128,11 +128,11 @@ class Ensemble(Section):
 class Config(Section):
     output: str = Field(min_length=1)
     sources: dict[Name, Source] = Field(min_length=1)
-    seed: int = Field(0, ge=0, lt=2**32)
+    seed: int = Field(default=0, ge=0, lt=2**32)
     domain: Rectangle | None = None
     interval: Duration | None = None
     periods: Periods = Periods()
-    holdout: float = Field(0.2, ge=0, lt=1)
+    holdout: float = Field(default=0.2, ge=0, lt=1)
     model: Architecture = Architecture()
     train: Training = Training()
     ensembles: dict[Name, Ensemble] = {}

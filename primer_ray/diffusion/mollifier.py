@@ -38,6 +38,9 @@ class Mollifier:
     def __call__(self, field: Tensor) -> Tensor:
         return self._blur(torch.where(self.mask, field, 0)) * self._scale
 
+    def transposed(self, field: Tensor) -> Tensor:
+        return self._blur(field * self._scale) * self.mask
+
     @cached_property
     def noise_scale(self) -> Tensor:
         """Standard deviation of mollified white noise: 1 at a lone point, less among neighbours."""
@@ -46,16 +49,13 @@ class Mollifier:
     def invert(self, smooth: Tensor) -> Tensor:
         """Solve (LᵀL + ε²) x = Lᵀ y by conjugate gradients. On a full grid that is the gain G / (G² + ε²)."""
 
-        def transposed(field: Tensor) -> Tensor:
-            return self._blur(field * self._scale) * self.mask
-
         def dot(one: Tensor, other: Tensor) -> Tensor:
             return (one * other).sum((-2, -1), keepdim=True).clamp(min=1e-30)
 
-        field, residual = torch.zeros_like(smooth), transposed(smooth)
+        field, residual = torch.zeros_like(smooth), self.transposed(smooth)
         direction, size = residual, dot(residual, residual)
         for _ in range(_ITERATIONS):
-            image = transposed(self(direction)) + DAMPING**2 * direction
+            image = self.transposed(self(direction)) + DAMPING**2 * direction
             length = size / dot(direction, image)
             field, residual = field + length * direction, residual - length * image
             size, before = dot(residual, residual), size

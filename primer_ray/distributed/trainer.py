@@ -67,7 +67,7 @@ def _shard(plan: Plan, first: int, rank: int, workers: int) -> ray.data.Dataset:
     return blocks.map_batches(make, batch_size=None, num_cpus=1 - _BOOKED)
 
 
-def _batches(rank: int) -> Iterator[Batch]:
+def shard_batches(rank: int) -> Iterator[Batch]:
     for block in ray.train.get_dataset_shard(str(rank)).iter_batches(batch_size=None):
         for row in range(len(block["field"])):
             yield {key: np.asarray(column[row]) for key, column in block.items()}
@@ -77,7 +77,9 @@ def _work(settings: dict[str, Any]) -> None:
     context = ray.train.get_context()
     rank = context.get_world_rank()
     torch.set_num_threads(settings["threads"])
-    run_stage(settings["plan"], _batches(rank), ray.train.torch.get_device(), rank, context.get_world_size())
+    run_stage(
+        settings["plan"], shard_batches(rank), ray.train.torch.get_device(), rank, context.get_world_size()
+    )
 
 
 def _attempt(plan: Plan, first: int, crew: Crew) -> None:

@@ -120,6 +120,10 @@ class Drawer:
         start = pinned(mollify(background.nan_to_num()), readings)
         sampler = choose_sampler(dataclasses.replace(recipe, tau=tau), len(evidence.readings) > 0)
         smooth = sdedit(
-            sampler, inpainting(denoiser, readings), start, tau, lambda: mollify(self._tensor(noise(*shape)))
+            sampler,
+            inpainting(denoiser, readings, mollify),
+            start,
+            tau,
+            lambda: mollify(self._tensor(noise(*shape))),
         )
         return transform.rain_from_standard(pinned(mollify.invert(smooth), readings).cpu().numpy())

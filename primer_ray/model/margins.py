@@ -54,7 +54,7 @@ class Margins(nn.Module):
         super().__init__()
         self.geography = geography
         # Any finer, and the maps learn each station's quirks, which do not carry over to its neighbours.
-        self.place = Place(geography.shape, finest=2.5 * geography.spacing)
+        self.place = Place(geography.shape, finest=3.5 * geography.spacing)
         self.background = nn.Parameter(torch.zeros(backgrounds, 4))
         self.encode = perceptron(features + Place.width + 8, width, width)
         self.weather = perceptron(width + 3, _WEATHER, _WEATHER)
@@ -102,7 +102,7 @@ class Margins(nn.Module):
         """Features of each site in today's weather, and whether there is any gauge, (sample, 1)."""
         position = sites.position
         if self.training:
-            position = position + 0.4 * self.geography.spacing * torch.randn_like(position)
+            position = position + 0.5 * self.geography.spacing * torch.randn_like(position)
         shared = torch.cat([sites.calendar, self.background[sites.background]], -1)
         inputs = [sites.features, self.place(position), shared[:, None].expand(-1, position.shape[1], -1)]
         hidden = self.encode(torch.cat(inputs, -1))

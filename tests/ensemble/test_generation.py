@@ -1,0 +1,120 @@
+import errno
+import itertools
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+from primer_ray import InputError, RunError
+from primer_ray.config import Ensemble
+from primer_ray.data.prepared import Prepared
+from primer_ray.ensemble import generation
+from primer_ray.ensemble.events import choose_events
+from primer_ray.errors import plain_disk_errors
+from tests.runs import copy_of, members
+
+
+@pytest.fixture
+def config(study, tmp_path):
+    return copy_of(study, tmp_path)
+
+
+def write(config, name, like, mapper=map, fingerprint="a", **changes):
+    wish = Ensemble.model_validate(config.ensembles[like].model_dump() | changes)
+    generation.write_ensemble(config, name, wish, f"{config.output} {fingerprint}", None, mapper)
+    return members(config, name)
+
+
+def failing_after(count):
+    def mapper(function, items):
+        yield from map(function, itertools.islice(items, count))
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    return mapper
+
+
+def test_stores_have_the_documented_layout(study):
+    store = xr.open_zarr(f"{study.output}/ensembles/fused.zarr")
+    rain = store["precipitation"]
+    assert (rain.dims, rain.shape, rain.dtype) == (
+        ("time", "member", "lat", "lon"),
+        (12, 4, 10, 14),
+        np.float32,
+    )
+    assert rain.min() == 0
+    assert rain.attrs["units"] == "mm"
+    np.testing.assert_allclose(store["lat"], 44.05 + 0.1 * np.arange(10))
+    np.testing.assert_array_equal(
+        store["time_bnds"][0], np.array(["2021-04-19", "2021-04-20"], "datetime64[ns]")
+    )
+    assert {"format_version", "config", "model"} <= set(store.attrs)
+    assert members(study, "forecast").dims == ("init_time", "lead_time", "member", "lat", "lon")
+    assert members(study, "forecast")["lead_time"][0] == np.timedelta64(1, "D")
+    assert members(study, "climate").dims == ("member", "lat", "lon")
+
+
+@pytest.mark.parametrize("name", ["fused", "paper"])
+def test_members_do_not_depend_on_workers_batching_or_other_events(config, name, monkeypatch):
+    """The study was drawn by Ray's workers in whole chunks; this by one process, a member and a step at a time."""
+    monkeypatch.setattr(generation, "_CHUNK_VALUES", 1)
+    monkeypatch.setattr(generation, "_CHUNK_MEMBERS", 1)
+    alone = write(config, "alone", name, members=3, events=["2021-04-27", "2021-04-22"])
+    assert alone.sum() > 0
+    xr.testing.assert_allclose(
+        alone, members(config, name).sel(time=alone["time"], member=[0, 1, 2]), rtol=1e-3, atol=1e-3
+    )
+
+
+def test_a_half_written_store_cannot_be_opened_and_a_rerun_draws_only_the_rest(config, monkeypatch):
+    monkeypatch.setattr(generation, "_CHUNK_VALUES", 1)
+    with pytest.raises(RunError, match="disk is full"), plain_disk_errors(config.output):
+        write(config, "broken", "fused", failing_after(5))
+    with pytest.raises(FileNotFoundError):
+        members(config, "broken")
+    drawn = []
+    whole = write(
+        config, "broken", "fused", lambda job, chunks: (drawn.append(one) or job(one) for one in chunks)
+    )
+    assert len(drawn) == 7
+    xr.testing.assert_allclose(whole, members(config, "fused"), rtol=1e-3, atol=1e-3)
+
+
+def test_a_rerun_with_other_settings_keeps_nothing_of_a_half_written_store(config, monkeypatch):
+    monkeypatch.setattr(generation, "_CHUNK_VALUES", 1)
+    with pytest.raises(OSError, match="No space"):
+        write(config, "changed", "fused", failing_after(5))
+    changed = write(config, "changed", "corrected", fingerprint="b")
+    xr.testing.assert_allclose(changed, members(config, "corrected"), rtol=1e-3, atol=1e-3)
+
+
+def test_a_store_that_someone_else_wrote_is_not_overwritten(config):
+    xr.Dataset({"precipitation": ("x", [1.0])}).to_zarr(
+        Path(config.output, "ensembles/theirs.zarr"), consolidated=False
+    )
+    with pytest.raises(InputError, match="not written by PRIMER"):
+        write(config, "theirs", "fused")
+
+
+def test_the_heaviest_events_are_the_peaks_and_then_the_wettest_of_the_rest(study):
+    prepared = Prepared(study.output)
+    steps = prepared.steps("test")
+    rain = prepared.gauges("gauges", steps, ["train", "assimilate"])
+    peaks = set(np.argsort(-np.nanmax(rain, 1))[:2])
+    wettest = next(step for step in np.argsort(-np.nanmean(rain, 1)) if step not in peaks)
+    chosen = choose_events(prepared, Ensemble(events={"peak": 2, "mean": 1}), prepared.times)
+    assert set(chosen) == set(prepared.times[steps[[*peaks, wettest]]])
+
+
+def test_events_by_range_include_both_ends_and_an_unknown_time_is_refused(study):
+    prepared = Prepared(study.output)
+    assert (
+        len(
+            choose_events(
+                prepared, Ensemble(events={"from": "2021-04-02", "to": "2021-04-05"}), prepared.times
+            )
+        )
+        == 4
+    )
+    with pytest.raises(InputError, match="nothing starts at 2021-04-02 06:00"):
+        choose_events(prepared, Ensemble(events=["2021-04-02T06:00"]), prepared.times)

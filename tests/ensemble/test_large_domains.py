@@ -1,0 +1,54 @@
+import dataclasses
+
+import numpy as np
+import pytest
+import torch
+
+from primer_ray.data.domain import Domain
+from primer_ray.ensemble.evidence import Evidence
+from primer_ray.ensemble.neighbourhoods import boxes, distribution_at
+from primer_ray.ensemble.windows import Windows, spans
+from primer_ray.model.presets import PRESETS
+from primer_ray.training.checkpoint import Checkpoint
+from primer_ray.training.files import weights_url
+from primer_ray.training.networks import Networks
+
+
+@pytest.mark.parametrize("length", [1, 19, 64, 65, 121, 250, 1000])
+def test_windows_cover_an_axis_and_none_is_too_long(length):
+    covered = np.zeros(length)
+    for window, taper in spans(length, 64):
+        assert len(taper) <= 64
+        covered[window] += taper
+    assert covered.min() > 0
+
+
+def test_blended_windows_leave_no_seam_where_they_disagree():
+    def network(values, view, *_):  # each window adds an offset of its own
+        return values[..., 0] + view.position[0, 0, 1] / 42
+
+    field = torch.randn(2, 5, 90, 4)
+    offset = (
+        Windows(
+            network, dataclasses.replace(PRESETS["tiny"], window=48), torch.ones(5, 90, dtype=torch.bool)
+        )(field, 1, 0)
+        - field[..., 0]
+    )
+    assert offset[0, 0, -1] - offset[0, 0, 0] == pytest.approx(1, abs=1e-4)
+    assert offset.diff().abs().max() < 0.35
+
+
+@torch.no_grad()
+def test_thousands_of_gauges_are_followed_without_seams(study):
+    card = Checkpoint.load(weights_url(study.output, 2)).card.model_copy(
+        update={"domain": Domain(0, 0, 0.1, 40, 60)}
+    )
+    position = np.random.default_rng(0).uniform(0, (40, 60), (2000, 2)).astype(np.float32)
+    assert len(list(boxes(np.zeros(2), np.array([40.0, 60.0]), position))) > 8
+    torch.manual_seed(0)
+    networks, cells = Networks(card, np.ones((40, 60), bool)).eval(), np.argwhere(np.ones((40, 60)))
+    readings = card.transform.rain_from_root(1 + position[:, 1] / 60)
+    evidence = Evidence(np.datetime64("2021-04-22"), position=position, readings=readings)
+    median = distribution_at(networks, card, evidence, cells).root(torch.tensor(0.0)).view(40, 60)
+    np.testing.assert_allclose(median, np.tile(1 + (np.arange(60) + 0.5) / 60, (40, 1)), atol=0.1)
+    assert median[3:-3, 3:-3].diff(dim=0).abs().max() < 0.03

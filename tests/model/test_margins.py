@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+import torch
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import Matern
+
+from primer_ray.model.distribution import Distribution
+from primer_ray.model.kriging import MODES, Kriging
+from primer_ray.model.margins import Geography, Margins, Sites
+
+SKEWED = Distribution(torch.tensor([0.1, 0.3, 0.5, 0.2, 0, 0.5, 0.5, 0, 0, 0, 0]))
+
+
+def test_the_map_to_roots_follows_a_worked_example_and_inverts():
+    scores = torch.tensor([-2.0, 0.0, 2.0])
+    torch.testing.assert_close(SKEWED.root(scores), torch.tensor([-0.5, 0.1, 1.9]))
+    torch.testing.assert_close(SKEWED.score(SKEWED.root(scores)), scores)
+
+
+def test_the_expected_score_of_censored_readings_matches_simulation():
+    scores = torch.randn(400_000, generator=torch.Generator().manual_seed(0))
+    roots = SKEWED.root(scores).where(SKEWED.root(scores) > 0.2, 0)
+    expected, revealed = SKEWED.expected_score(roots, dry=0.2)
+    assert expected[roots == 0][0].item() == pytest.approx(scores[roots == 0].mean().item(), abs=0.01)
+    assert revealed[0].item() == pytest.approx(expected.var().item(), abs=0.01)
+
+
+@torch.no_grad()
+def test_the_kriging_layer_agrees_with_scikit_learn_and_ignores_missing_gauges():
+    torch.manual_seed(0)
+    sites, misfit = 30 * torch.rand(1, 17, 2), torch.randn(1, 12)
+    present = (torch.arange(12) < 10).float()[None]
+    kriged = Kriging(length=15)(sites, torch.zeros(1, 17, MODES), misfit, present)
+    kernel = Matern(5, nu=0.5) + np.exp(-1) * Matern(15, nu=0.5)
+    theirs = GaussianProcessRegressor(kernel, alpha=0.01 + np.exp(-3), optimizer=None)
+    theirs.fit(sites[0, :10].numpy(), misfit[0, :10].numpy())
+    np.testing.assert_allclose(kriged.estimate[0], theirs.predict(sites[0, 12:].numpy()), atol=0.02)
+
+
+@torch.no_grad()
+def test_margins_ignore_the_order_of_gauges_and_those_without_a_reading():
+    torch.manual_seed(0)
+    margins = Margins(16, 15, 2, Geography((20, 30), 0.9, 2, 8)).eval()
+    position, features, roots = 20 * torch.rand(1, 9, 2), torch.rand(1, 9, 15), torch.rand(1, 6)
+    roots[0, 5] = torch.nan
+
+    def given(gauges):
+        sites = [*gauges, 6, 7, 8]
+        return margins(
+            Sites(
+                position[:, sites], features[:, sites], roots[:, gauges], torch.tensor([1]), torch.zeros(1, 4)
+            )
+        ).parameters
+
+    torch.testing.assert_close(given([0, 1, 2, 3, 4, 5]), given([4, 2, 0, 3, 1]), atol=1e-3, rtol=1e-3)
+    assert not torch.allclose(given([0, 1, 2, 3, 4]), given([0, 1]), atol=1e-2)
