@@ -1,3 +1,4 @@
+import bz2
 import gzip
 import itertools
 import zipfile
@@ -137,7 +138,9 @@ def test_longitudes_ascend_across_any_meridian(tmp_path, stored, ascending):
     assert_array_equal(values, rain)
 
 
-@pytest.mark.parametrize("form", ["zarr2", "zarr3", "cdf5", "gzip", "remote", "remote classic", "folder"])
+@pytest.mark.parametrize(
+    "form", ["zarr2", "zarr3", "cdf5", "gzip", "bzip2", "remote", "remote classic", "folder"]
+)
 def test_every_container_gives_the_same_rain(tmp_path, form):
     rain, path = showers(4), tmp_path / "a [1]"
     dataset = cf_grid(rain)
@@ -145,8 +148,8 @@ def test_every_container_gives_the_same_rain(tmp_path, form):
         dataset.to_zarr(path, zarr_format=int(form[-1]), consolidated=False)
     elif form == "cdf5":
         dataset.to_netcdf(path, format="NETCDF3_64BIT_DATA", engine="netcdf4")
-    elif form == "gzip":
-        path.write_bytes(gzip.compress(dataset.to_netcdf(engine="scipy")))
+    elif form in ("gzip", "bzip2"):
+        path.write_bytes((gzip if form == "gzip" else bz2).compress(dataset.to_netcdf(engine="scipy")))
     elif form == "folder":
         path.mkdir()
         dataset.to_netcdf(path / "a.nc")
