@@ -60,11 +60,13 @@ class Multistep:
     calls: int = 16
     churn: float = 1
 
+    def steps(self, first: int) -> list[int]:
+        """Where the network is called. They crowd towards the clean end, where the fine scales are decided."""
+        steps = np.ceil(first * np.linspace(0, 1, self.calls + 1)[1:] ** 2).astype(int)
+        return sorted(set(steps.tolist()), reverse=True)
+
     def __call__(self, denoiser: Denoiser, state: Tensor, step: int, noise: Noise) -> Tensor:
-        # Steps crowd towards the clean end, where the fine scales are decided.
-        steps = np.unique(np.ceil(step * np.linspace(0, 1, self.calls + 1)[1:] ** 2).astype(int))[
-            ::-1
-        ].tolist()
+        steps = self.steps(step)
         earlier: tuple[Tensor, float] | None = None
         for t, s in itertools.pairwise(steps):
             h = math.log(ALPHA[s] * SIGMA[t] / (SIGMA[s] * ALPHA[t]))

@@ -4,6 +4,7 @@ import logging
 import math
 import os
 import tempfile
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -15,6 +16,7 @@ import ray.data
 import ray.train
 import ray.train.torch
 import torch
+from ray.data._internal.execution.execution_callback import ExecutionCallback
 from ray.train import DataConfig, RunConfig, ScalingConfig, TrainingFailedError
 from ray.train.torch import TorchConfig, TorchTrainer
 
@@ -57,6 +59,13 @@ def choose_crew(asked: int | None, batch: int) -> Crew:
     return Crew(workers, next(fitting, 1), False)
 
 
+class _Paced(ExecutionCallback):
+    """Ray Data's scheduler spins while it is ahead of training. It runs in the worker, and would halve its speed."""
+
+    def on_execution_step(self, executor: Any) -> None:
+        time.sleep(0.2)
+
+
 def _shard(plan: Plan, first: int, rank: int, workers: int) -> ray.data.Dataset:
     """A row for each remaining step. Workers do not share one stream, in which timing would decide who gets what."""
     size = max(math.ceil(_SAMPLES_IN_BLOCK * workers / plan.batch), plan.steps // _MOST_BLOCKS)
@@ -86,7 +95,8 @@ def _attempt(plan: Plan, first: int, crew: Crew) -> None:
     # One more process, and of no use: a lost machine is dealt with by going back to the checkpoint.
     os.environ.setdefault("RAY_TRAIN_ENABLE_PREEMPTION_WATCHER", "0")
     context = ray.data.DataContext.get_current()
-    context.enable_progress_bars = False
+    context.enable_progress_bars, context.custom_execution_callback_classes = False, [_Paced]
+    context.execution_no_progress_timeout_s = -1  # a large model may take hours over one block of samples
     options = ray.data.ExecutionOptions(
         preserve_order=True,
         resource_limits=ray.data.ExecutionResources.for_limits(object_store_memory=64 * 2**20),

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -81,7 +82,7 @@ class Drawer:
             if recipe.method == "conditional":
                 rain[first : first + size] = fit.amount * self.conditional(margins, noise, fit.trust)
             else:
-                rain[first : first + size] = self._sdedit(evidence, recipe, noise)
+                rain[first : first + size] = self.edited(evidence, recipe, noise)
         rain = np.minimum(rain, _CEILING * max(card.transform.record, evidence.heaviest))
         return np.where(self.mask.cpu().numpy(), rain, np.float32(np.nan))
 
@@ -103,7 +104,8 @@ class Drawer:
         )
         return self.card.transform.rain_from_root(margins.root(scores).cpu().numpy())
 
-    def _sdedit(self, evidence: Evidence, recipe: Recipe, noise: MemberNoise) -> np.ndarray:
+    def edited(self, evidence: Evidence, recipe: Recipe, noise: Callable[..., np.ndarray]) -> np.ndarray:
+        """The paper's methods: SDEdit from the background, if any, with the gauges, if any, inpainted."""
         transform, shape, mollify = self.card.transform, self.card.domain.shape, self._mollify
 
         def denoiser(state: Tensor, step: int) -> Tensor:
