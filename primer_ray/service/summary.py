@@ -1,0 +1,62 @@
+"""An ensemble as an answer: maps in JSON, or every member in NetCDF."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from primer_ray.service.schemas import Options, Summary
+
+
+def _nested(field: np.ndarray) -> list[Any]:
+    return field.astype(float).round(4).tolist()
+
+
+def _label(level: float) -> str:
+    return np.format_float_positional(level, trim="-")
+
+
+def _times(ensemble: xr.DataArray) -> dict[str, Any]:
+    if "lead_time" in ensemble.coords:
+        return {
+            "init_time": np.datetime_as_string(ensemble["init_time"].values, "s", "UTC").tolist(),
+            "lead_time": (ensemble["lead_time"].values / np.timedelta64(1, "h")).tolist(),
+        }
+    return {"time": np.asarray(np.datetime_as_string(ensemble["time"].values, "s", "UTC")).tolist()}
+
+
+def as_json(ensemble: xr.DataArray, options: Options, interval: str, notes: list[str]) -> bytes:
+    ensemble = ensemble.transpose("member", ...)
+    members = ensemble.values
+    mean = members.mean(axis=0)
+    quantiles = np.quantile(members, options.quantiles, axis=0)
+    summary = Summary(
+        dims=[str(name) for name in ensemble.dims[1:]],
+        lat=ensemble["lat"].values.tolist(),
+        lon=ensemble["lon"].values.tolist(),
+        **_times(ensemble),
+        interval=interval,
+        units="mm",
+        members=len(members),
+        seed=options.seed,
+        mean=_nested(mean),
+        spread=_nested(members.std(axis=0, ddof=1) if len(members) > 1 else np.full_like(mean, np.nan)),
+        quantiles={
+            _label(level): _nested(field) for level, field in zip(options.quantiles, quantiles, strict=True)
+        },
+        exceedance={
+            _label(level): _nested(np.where(np.isnan(mean), np.nan, (members > level).mean(axis=0)))
+            for level in options.thresholds
+        },
+        notes=notes,
+    )
+    return summary.model_dump_json(exclude_none=True).encode()
+
+
+def as_netcdf(ensemble: xr.DataArray, notes: list[str]) -> bytes:
+    dataset = ensemble.to_dataset(name="precipitation").assign_attrs(Conventions="CF-1.10")
+    if notes:
+        dataset.attrs["comment"] = "\n".join(notes)
+    return bytes(
+        dataset.to_netcdf(engine="h5netcdf", encoding={"precipitation": {"zlib": True, "complevel": 1}})
+    )

@@ -1,0 +1,40 @@
+import numpy as np
+import pytest
+import xarray as xr
+from fastapi.testclient import TestClient
+
+from primer_ray.data.domain import Domain
+from primer_ray.service.answers import answer
+from primer_ray.service.app import create_app
+
+
+class Ladder:
+    """Stands in for a model: member k is the background plus k mm, so every statistic is known."""
+
+    domain = Domain(south=44.0, west=6.0, resolution=0.1, rows=2, columns=3)
+    interval = "1d"
+
+    def sample(self, background, gauges, *, members, **options):
+        self.gauges, self.options = gauges, options
+        if "time" in background.coords and "time" not in background.dims:
+            background = background.expand_dims("time")
+        ensemble = background + xr.DataArray(np.arange(members, dtype=np.float32), dims="member")
+        return ensemble.transpose(..., "member", "lat", "lon")
+
+
+@pytest.fixture
+def ladder():
+    return Ladder()
+
+
+@pytest.fixture
+def connect(ladder):
+    async def ask(question):
+        return answer(ladder, question)
+
+    return lambda token=None, url="http://127.0.0.1:8000": TestClient(create_app({}, ask, token), url)
+
+
+@pytest.fixture
+def client(connect):
+    return connect()

@@ -1,0 +1,141 @@
+import io
+import json
+
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from primer_ray.service import bodies, schemas
+
+BACKGROUND = {"lat": [44.05, 44.15], "lon": [6.05, 6.15, 6.25], "values": [[0, 1, 2], [10, 20, None]]}
+GOOD = {"time": "2021-05-01", "background": BACKGROUND, "members": 5}
+
+
+def test_the_summary_matches_a_worked_example(client):
+    body = GOOD | {"quantiles": [0.25, 1], "thresholds": [2]}
+    summary = client.post("/forecast", json=body).json()
+    assert (summary["dims"], summary["time"]) == (["lat", "lon"], "2021-05-01T00:00:00Z")
+    assert summary["mean"] == [[2, 3, 4], [12, 22, None]]
+    assert summary["spread"][1] == [1.5811, 1.5811, None]  # the sample deviation of 0 to 4 is √2.5
+    assert summary["quantiles"] == {"0.25": [[1, 2, 3], [11, 21, None]], "1": [[4, 5, 6], [14, 24, None]]}
+    assert summary["exceedance"] == {"2": [[0.4, 0.6, 0.8], [1, 1, None]]}
+
+
+def test_one_member_has_no_spread(client):
+    assert client.post("/forecast", json=GOOD | {"members": 1}).json()["spread"][0] == [None] * 3
+
+
+def test_a_background_from_north_to_south_lands_in_place(client):
+    flipped = BACKGROUND | {"lat": BACKGROUND["lat"][::-1], "values": BACKGROUND["values"][::-1]}
+    assert client.post("/forecast", json=GOOD | {"background": flipped}).json()["mean"][0] == [2, 3, 4]
+
+
+def test_a_time_with_an_offset_becomes_utc(client):
+    summary = client.post("/forecast", json=GOOD | {"time": "2021-05-01T08:00+08:00"}).json()
+    assert summary["time"] == "2021-05-01T00:00:00Z"
+
+
+@pytest.mark.parametrize(
+    "wish",
+    [
+        {"json": GOOD | {"format": "netcdf"}},
+        {"json": GOOD, "params": {"format": "netcdf"}},
+        {"json": GOOD, "headers": {"Accept": "application/x-netcdf"}},
+    ],
+)
+def test_all_members_come_as_netcdf(client, wish):
+    rain = xr.load_dataset(io.BytesIO(client.post("/forecast", **wish).content))["precipitation"]
+    assert rain.dims == ("time", "member", "lat", "lon")
+    np.testing.assert_array_equal(rain.sel(lat=44.15, lon=6.05), [[10, 11, 12, 13, 14]])
+
+
+def test_silent_gauges_and_those_outside_are_left_out_and_the_latter_reported(client, ladder):
+    gauges = [{"lat": lat, "lon": 6.1, "value": value} for lat, value in ((44.1, 3), (44.1, None), (50, 4))]
+    summary = client.post("/forecast", json=GOOD | {"gauges": gauges}).json()
+    assert ladder.gauges["value"].tolist() == [3]
+    assert "1 of 3 gauges" in summary["notes"][0]
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"members": 0}, "members"),
+        ({"members": schemas.MAX_MEMBERS + 1}, "members"),
+        ({"member": 3}, "did you mean 'members'"),
+        ({"seed": -1}, "seed"),
+        ({"time": "yesterday"}, "time"),
+        ({"time": "0001-01-01T00:00+08:00"}, "time"),
+        ({"quantiles": [50]}, "quantiles.0"),
+        ({"thresholds": [float("nan")]}, "thresholds.0"),
+        ({"background": None}, "background"),
+        ({"background": "/etc/hostname"}, "background"),
+        ({"background": BACKGROUND | {"path": "rain.nc"}}, "unknown key 'path'"),
+        ({"background": BACKGROUND | {"source": "../rain.nc"}}, "background.source"),
+        ({"background": BACKGROUND | {"values": [[0, 1, 2], [3, -9999, 5]]}}, "background.values.1.1"),
+        ({"background": BACKGROUND | {"values": [[0, 1], [2, 3], [4, 5]]}}, "values needs 2 rows"),
+        ({"background": BACKGROUND | {"values": [[None] * 3] * 2}}, "background: no value"),
+        ({"background": BACKGROUND | {"lon": [6.05, 6.25, 6.15]}}, "background.lon"),
+        ({"background": BACKGROUND | {"lat": [10.05, 10.15]}}, "background: no value"),
+        ({"gauges": [{"lat": 44.1, "lon": 6.1}]}, "gauges.0.value"),
+        ({"gauges": [{"lat": 6.1, "lon": 44.1, "value": 1}]}, "swapped"),
+    ],
+)
+def test_bad_input_is_refused_by_name(client, change, named):
+    reply = client.post(
+        "/forecast", content=json.dumps(GOOD | change), headers={"Content-Type": schemas.JSON}
+    )
+    assert reply.status_code == 422
+    assert named in reply.json()["detail"]
+
+
+@pytest.mark.parametrize(
+    ("body", "media_type", "status"),
+    [
+        (b"{", schemas.JSON, 400),
+        (b"[" * 100_000, schemas.JSON, 400),
+        (b"[]", schemas.JSON, 422),
+        (b"rain", "text/plain", 415),
+        (b"rain", bodies.FORM, 400),
+        (b"rain", f"{bodies.FORM}; boundary=x", 400),
+    ],
+    ids=["cut off", "nested", "a list", "text", "no boundary", "no parts"],
+)
+def test_a_body_that_cannot_be_read_is_refused(client, body, media_type, status):
+    assert client.post("/forecast", content=body, headers={"Content-Type": media_type}).status_code == status
+
+
+@pytest.mark.parametrize("body", [b" " * 2000, iter([b" " * 600] * 2)], ids=["stated length", "chunked"])
+def test_a_body_over_the_limit_is_refused(client, monkeypatch, body):
+    monkeypatch.setattr(bodies, "MAX_BODY_BYTES", 1000)
+    assert client.post("/forecast", content=body, headers={"Content-Type": schemas.JSON}).status_code == 413
+
+
+@pytest.mark.parametrize(
+    ("limit", "named"), [("MAX_ENSEMBLE_VALUES", "members"), ("MAX_SUMMARY_VALUES", "format")]
+)
+def test_an_answer_over_a_limit_is_refused(client, monkeypatch, limit, named):
+    monkeypatch.setattr(schemas, limit, 29)
+    assert client.post("/forecast", json=GOOD).json()["detail"].startswith(named)
+
+
+ANY_JSON = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=8),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=5), inner, max_size=2),
+    max_leaves=6,
+)
+
+
+@settings(derandomize=True, deadline=None, max_examples=200, suppress_health_check=list(HealthCheck))
+@given(
+    key=st.sampled_from([*schemas.Evidence.model_fields, *schemas.Background.model_fields]), value=ANY_JSON
+)
+def test_no_value_of_any_field_is_a_server_error(client, key, value):
+    change = (
+        {"background": BACKGROUND | {key: value}} if key in schemas.Background.model_fields else {key: value}
+    )
+    reply = client.post(
+        "/forecast", content=json.dumps(GOOD | change), headers={"Content-Type": schemas.JSON}
+    )
+    assert reply.status_code in (200, 422)
