@@ -135,7 +135,7 @@ class Config(Section):
     holdout: float = Field(default=0.2, ge=0, lt=1)
     model: Architecture = Architecture()
     train: Training = Training()
-    ensembles: dict[Name, Ensemble] = {}
+    ensembles: dict[Name, Ensemble] = Field(default_factory=dict)
     simulated: bool = False
 
     @model_validator(mode="after")

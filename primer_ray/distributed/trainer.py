@@ -1,29 +1,25 @@
 """One stage of training on Ray: Ray Data makes each worker's samples, and a TorchTrainer runs DDP over them."""
 
 import logging
-import math
 import os
 import tempfile
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 import ray
-import ray.data
 import ray.train
 import ray.train.torch
 import torch
-from ray.data._internal.execution.execution_callback import ExecutionCallback
 from ray.train import DataConfig, RunConfig, ScalingConfig, TrainingFailedError
 from ray.train.torch import TorchConfig, TorchTrainer
 
 from primer_ray.distributed.session import capacity
+from primer_ray.distributed.shards import execution_options, shard
 from primer_ray.errors import InputError, RunError
 from primer_ray.training.loop import resumable, run_stage
-from primer_ray.training.plan import Plan, batches_in
+from primer_ray.training.plan import Plan
 from primer_ray.training.samples import Batch
 
 logger = logging.getLogger(__name__)
@@ -31,8 +27,6 @@ logger = logging.getLogger(__name__)
 # A worker books this share of the cores that it computes on. If workers booked all, Ray Data would get none,
 # and they would wait for their samples for ever.
 _BOOKED = 0.75
-_SAMPLES_IN_BLOCK = 400
-_MOST_BLOCKS = 20_000
 _RESTARTS = 5  # in a row, without a new checkpoint between them
 
 
@@ -59,23 +53,6 @@ def choose_crew(asked: int | None, batch: int) -> Crew:
     return Crew(workers, next(fitting, 1), False)
 
 
-class _Paced(ExecutionCallback):
-    """Ray Data's scheduler spins while it is ahead of training. It runs in the worker, and would halve its speed."""
-
-    def on_execution_step(self, executor: Any) -> None:
-        time.sleep(0.2)
-
-
-def _shard(plan: Plan, first: int, rank: int, workers: int) -> ray.data.Dataset:
-    """A row for each remaining step. Workers do not share one stream, in which timing would decide who gets what."""
-    size = max(math.ceil(_SAMPLES_IN_BLOCK * workers / plan.batch), plan.steps // _MOST_BLOCKS)
-    spans = [{"first": step, "stop": min(step + size, plan.steps)} for step in range(first, plan.steps, size)]
-    # Not `ray.data.range`: its read tasks each want a whole CPU, and none is left.
-    blocks = ray.data.from_items(spans, override_num_blocks=len(spans))
-    make = partial(batches_in, plan=plan, rank=rank, workers=workers)
-    return blocks.map_batches(make, batch_size=None, num_cpus=1 - _BOOKED)
-
-
 def shard_batches(rank: int) -> Iterator[Batch]:
     for block in ray.train.get_dataset_shard(str(rank)).iter_batches(batch_size=None):
         for row in range(len(block["field"])):
@@ -94,13 +71,6 @@ def _work(settings: dict[str, Any]) -> None:
 def _attempt(plan: Plan, first: int, crew: Crew) -> None:
     # One more process, and of no use: a lost machine is dealt with by going back to the checkpoint.
     os.environ.setdefault("RAY_TRAIN_ENABLE_PREEMPTION_WATCHER", "0")
-    context = ray.data.DataContext.get_current()
-    context.enable_progress_bars, context.custom_execution_callback_classes = False, [_Paced]
-    context.execution_no_progress_timeout_s = -1  # a large model may take hours over one block of samples
-    options = ray.data.ExecutionOptions(
-        preserve_order=True,
-        resource_limits=ray.data.ExecutionResources.for_limits(object_store_memory=64 * 2**20),
-    )
     # Checkpoints go to the output folder through fsspec, so nothing in Ray's own folder is of use afterwards.
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         TorchTrainer(
@@ -113,8 +83,10 @@ def _attempt(plan: Plan, first: int, crew: Crew) -> None:
                 resources_per_worker={"CPU": _BOOKED * crew.threads} | ({"GPU": 1} if crew.gpu else {}),
             ),
             run_config=RunConfig(name="stage", storage_path=scratch),
-            datasets={str(rank): _shard(plan, first, rank, crew.workers) for rank in range(crew.workers)},
-            dataset_config=DataConfig(datasets_to_split=[], execution_options=options),
+            datasets={
+                str(rank): shard(plan, first, rank, crew.workers, 1 - _BOOKED) for rank in range(crew.workers)
+            },
+            dataset_config=DataConfig(datasets_to_split=[], execution_options=execution_options()),
         ).fit()
 
 

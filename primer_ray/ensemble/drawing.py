@@ -58,13 +58,14 @@ class Drawer:
         self, evidence: Evidence, recipe: Recipe, members: range, seed: int, leads: Leads | None = None
     ) -> np.ndarray:
         """Rain in mm, (member, row, column), NaN on cells that no source covers. `leads` is for a forecast."""
-        card, days = self.card, 0.0
+        card = self.card
         fit = card.calibration(gauges=len(evidence.readings) > 0)
         if leads:
-            assert (
-                evidence.time is not None and evidence.issued is not None and evidence.background is not None
-            )
-            days = (evidence.time + card.step - evidence.issued) / np.timedelta64(1, "D")
+            if (
+                evidence.background is None or np.isnan(evidence.background[1]).all()
+            ):  # this run ended earlier
+                return np.full((len(members), *card.domain.shape), np.nan, np.float32)
+            days = evidence.lead_days(card.step)
             evidence = dataclasses.replace(evidence, background=evidence.background * leads.gain)
             recipe = dataclasses.replace(recipe, tau=leads.tau(recipe.tau, days))
         if recipe.method == "conditional":

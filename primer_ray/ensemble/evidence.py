@@ -26,6 +26,12 @@ class Evidence:
     readings: np.ndarray = field(default_factory=lambda: np.zeros(0, np.float32))
     issued: np.datetime64 | None = None
 
+    def lead_days(self, step: np.timedelta64) -> float:
+        """From a forecast's start to the end of this interval."""
+        if self.time is None or self.issued is None:
+            return 0
+        return float((self.time + step - self.issued) / np.timedelta64(1, "D"))
+
     @property
     def heaviest(self) -> float:
         background = 0 if self.background is None else np.nanmax(self.background[1], initial=0)

@@ -1,5 +1,7 @@
 """The paper's SparseConvResBlock, and its modulation by diffusion time and source."""
 
+import itertools
+
 import torch
 from torch import Tensor, nn
 
@@ -10,7 +12,7 @@ from primer_ray.model.sparse import sparse_conv
 def perceptron(*widths: int) -> nn.Sequential:
     """Linear layers of these widths, with a GELU between each two."""
     layers: list[nn.Module] = [nn.Linear(widths[0], widths[1])]
-    for before, after in zip(widths[1:], widths[2:], strict=False):
+    for before, after in itertools.pairwise(widths[1:]):
         layers += [nn.GELU(), nn.Linear(before, after)]
     return nn.Sequential(*layers)
 

@@ -10,7 +10,7 @@ from primer_ray.data.prepared import Prepared
 from primer_ray.errors import InputError
 from primer_ray.model.presets import PRESETS
 from primer_ray.training.card import Card
-from primer_ray.training.samples import Batch, Samples, stacked
+from primer_ray.training.samples import Batch, Samples
 from primer_ray.training.survey import survey
 
 _FEWEST_STEPS = 300
@@ -46,13 +46,6 @@ class Plan:
         names = [list(self.weights)[min(pick, len(self.weights) - 1)] for pick in picks]
         batch = samples.fields(names, random)
         return batch | samples.neighbourhoods(count, random) if self.card.conditional else batch
-
-
-def batches_in(spans: Batch, plan: Plan, rank: int, workers: int) -> Batch:
-    """One worker's batches for the steps from each `first` up to its `stop`, stacked."""
-    samples = Samples(Prepared(plan.output), plan.card, "train")
-    steps = (step for span in zip(spans["first"], spans["stop"], strict=True) for step in range(*span))
-    return stacked([plan.batch_at(samples, step, rank, workers) for step in steps])
 
 
 def source_weights(card: Card, given: dict[str, float] | None) -> dict[str, float]:
