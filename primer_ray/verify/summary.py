@@ -18,6 +18,10 @@ def number(value: float | None, digits: int = 3) -> str:
     return f"{value:.{digits}f}" if digits < 3 or not 0 < abs(value) < 0.1 else f"{value:.{digits + 1}f}"
 
 
+def _listed(names: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
 def verdict(comparison: Scores, score: str = "crps") -> str:
     """`better` or `worse` where the interval excludes zero, and otherwise `unclear`."""
     interval = comparison[f"delta_{score}_interval"]
@@ -51,7 +55,7 @@ def _against_rivals(name: str, ours: Scores, scores: Scores) -> str:
     if ranked:
         sentences.append(f"It {_margin(ours, rivals[ranked[0]], f'its strongest rival, {ranked[0]}')}.")
     if others := [rival for rival in ranked[1:] if rivals[rival]["delta_crps"] < 0]:
-        sentences.append(f"It also loses to {' and to '.join(others)}.")
+        sentences.append(f"It also loses to {_listed(others)}.")
     for rival in ranked[1:]:
         if baselines[rival]["kind"] == "raw" and rivals[rival]["delta_crps"] > 0:
             gain = rivals[rival]["delta_crps"] / baselines[rival]["crps"]
@@ -72,7 +76,7 @@ def _faults(ours: Scores) -> Iterator[str]:
     leads = ours.get("by_lead", {})
     pairs = zip(*(leads.get(key, ()) for key in ("lead_hours", "crps", "raw_crps")), strict=False)
     if behind := [f"{hours:g}" for hours, crps, raw in pairs if crps is not None and crps > raw]:
-        yield f"It loses to the raw forecast at lead times of {', '.join(behind)} h."
+        yield f"It loses to the raw forecast at lead times of {_listed(behind)} h."
 
 
 def _leader(order: list[str], sample: Scores, ensembles: Scores) -> str:
@@ -90,7 +94,7 @@ def _weak_spots(ours: Scores, sample: Scores) -> str:
         return ""
     rival, comparison = min(ours["rivals"].items(), key=lambda item: item[1]["delta_crps"])
     seasons = comparison["seasons_worse"] if len(ours["crps_by_season"]) > 1 else []
-    when = f", and in {', '.join(seasons)}" if seasons else ""
+    when = f", and in {_listed(seasons)}" if seasons else ""
     count = comparison["stations_worse"] or "none"
     return f" It is worse than {rival} at {count} of the {sample['stations']:,} stations{when}."
 
