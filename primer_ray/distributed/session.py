@@ -4,8 +4,11 @@ import logging
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
 
 import ray
+import yaml
 
 from primer_ray.errors import InputError
 
@@ -49,7 +52,19 @@ def session() -> Iterator[None]:
         ray.shutdown()
 
 
+def launcher_limit(cluster: dict[str, Any], resource: str) -> int:
+    """The most of a resource that a `ray up` config allows, with its defaults filled in."""
+    kinds = cluster.get("available_node_types", {})
+    each = {name: kind.get("resources", {}).get(resource, 0) for name, kind in kinds.items()}
+    workers = [each[name] for name, kind in kinds.items() for _ in range(kind.get("max_workers", 0))]
+    largest = sorted(workers, reverse=True)[: cluster.get("max_workers")]
+    return int(each.get(cluster.get("head_node_type"), 0) + sum(largest))
+
+
 def capacity(resource: str) -> int:
     """How many CPUs or GPUs the cluster has, or can grow to."""
-    limits = ray._private.state.state.get_max_resources_from_cluster_config() or {}
-    return int(max(ray.cluster_resources().get(resource, 0), limits.get(resource, 0)))
+    # The autoscaler does not publish its limits, but `ray up` leaves its config on the head, where jobs run.
+    launched = Path.home() / "ray_bootstrap_config.yaml"
+    grows = os.environ.get("RAY_ADDRESS") and launched.is_file()
+    limit = launcher_limit(yaml.safe_load(launched.read_text()), resource) if grows else 0
+    return int(max(ray.cluster_resources().get(resource, 0), limit))

@@ -39,7 +39,7 @@ export function map(title, field, edges, grid) {
     scale.appendChild(element("span", edge)).style.borderColor = COLOURS[index];
   });
   const { lat, lon } = grid;
-  const extent = `lat ${lat[0]} to ${lat.at(-1)}, lon ${lon[0]} to ${lon.at(-1)}; grey is not covered`;
+  const extent = `lat ${lat[0]} to ${lat.at(-1)}, lon ${lon[0]} to ${lon.at(-1)}`;
   const figure = element("figure");
   figure.append(element("figcaption", title), canvas, scale, element("small", extent));
   return figure;
