@@ -41,7 +41,7 @@ def map_grid(
     width = min((WIDTH - margin) / columns, _TALLEST / aspect)
     size = (
         max(width, 1.3) * columns + margin,
-        max(width * aspect, 0.8) * rows + 0.42 * rows + 0.5 + bar_height,
+        max(width * aspect, 0.8) * rows + 0.45 * rows + 0.85 + bar_height,
     )
     figure = Figure(size, layout="constrained")
     grid = figure.subplots(rows, columns, squeeze=False)
