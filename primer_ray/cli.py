@@ -30,9 +30,7 @@ _DEFAULT = "primer.yaml"
 
 
 @app.command()
-def demo(
-    output: Annotated[str, typer.Option(metavar="DIR")] = "primer-demo", overrides: Overrides = None
-) -> None:
+def demo(output: Annotated[str, typer.Option(metavar="DIR")] = "primer-demo", overrides: Overrides = None) -> None:
     """Simulate a small region, write it as ordinary files with a config, and run that."""
     from primer_ray.data.simulation import simulate
 
@@ -77,11 +75,7 @@ def inspect(files: Files, as_json: Annotated[bool, typer.Option("--json")] = Fal
     from primer_ray.config.loading import parse_value
     from primer_ray.data.inspection import inspect
 
-    stated = {
-        key: parse_value(text, f"--{key}") if key == "min_gauges" else text
-        for key, text in keys.items()
-        if text
-    }
+    stated = {key: parse_value(text, f"--{key}") if key == "min_gauges" else text for key, text in keys.items() if text}
     try:
         source = Source.model_validate({"path": files, **stated})
     except ValidationError as error:

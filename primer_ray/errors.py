@@ -25,9 +25,7 @@ def plain_disk_errors(output: str) -> Iterator[None]:
         if not isinstance(cause, OSError):
             raise
         if cause.errno == errno.EROFS:
-            raise InputError(
-                f"Cannot write to {output}: it is read-only. Choose another `output`."
-            ) from error
+            raise InputError(f"Cannot write to {output}: it is read-only. Choose another `output`.") from error
         raise RunError(
             f"The disk is full while writing {output}. Free some space and run again: finished work is kept."
         ) from error

@@ -22,19 +22,13 @@ def of_stage(config: Config, manifest: Manifest, stage: int) -> str:
 
 def of_ensemble(config: Config, manifest: Manifest, wish: Ensemble) -> str:
     # Any gauges, or a grid, may choose the events.
-    used = [
-        name
-        for name, entry in manifest.sources.items()
-        if entry.kind != "forecast" or name == wish.background
-    ]
+    used = [name for name, entry in manifest.sources.items() if entry.kind != "forecast" or name == wish.background]
     data = [manifest.sources[name].digest for name in used]
     model = of_stage(config, manifest, 2), read_record(config.output, 2)
     return storage.fingerprint(model, data, manifest.periods.get("test"), wish, config.simulated)
 
 
 def of_report(config: Config, manifest: Manifest) -> str:
-    roots = {
-        name: storage.join(ensemble_url(config.output, name), ROOT) for name in manifest.ensembles(config)
-    }
+    roots = {name: storage.join(ensemble_url(config.output, name), ROOT) for name in manifest.ensembles(config)}
     stores = {name: file_version(url) if storage.exists(url) else None for name, url in roots.items()}
     return storage.fingerprint(manifest.inputs, stores, config)

@@ -25,12 +25,8 @@ def claim(output: str, name: str) -> None:
     if _MARK in names:
         return
     if any(not name.startswith(".") for name in names) or (not names and storage.is_file(folder)):
-        raise InputError(
-            f"{folder} was not written by PRIMER, and is left as it is. Choose another `output`."
-        )
-    storage.write_bytes(
-        storage.join(folder, _MARK), b"PRIMER wrote this folder, and may replace its files.\n"
-    )
+        raise InputError(f"{folder} was not written by PRIMER, and is left as it is. Choose another `output`.")
+    storage.write_bytes(storage.join(folder, _MARK), b"PRIMER wrote this folder, and may replace its files.\n")
 
 
 def _busy(output: str) -> InputError:

@@ -61,9 +61,7 @@ class _Run:
         return manifest
 
     def trained(self, manifest: Manifest, stage: int) -> bool:
-        return read_record(self.output, stage).get("fingerprint") == freshness.of_stage(
-            self.config, manifest, stage
-        )
+        return read_record(self.output, stage).get("fingerprint") == freshness.of_stage(self.config, manifest, stage)
 
     def train(self, manifest: Manifest, stage: int) -> None:
         if self.trained(manifest, stage):
@@ -102,12 +100,9 @@ class _Run:
         for name, wish in manifest.ensembles(self.config).items():
             found = attributes(ensemble_url(self.output, name)).get("fingerprint")
             if found and found != freshness.of_ensemble(self.config, manifest, wish):
-                raise InputError(
-                    f"The ensemble {name} is from other data or settings. Run `primer run CONFIG`."
-                )
+                raise InputError(f"The ensemble {name} is from other data or settings. Run `primer run CONFIG`.")
         stamp, scores, page = (
-            storage.join(self.output, "report", file)
-            for file in (".inputs.json", "scores.json", "index.html")
+            storage.join(self.output, "report", file) for file in (".inputs.json", "scores.json", "index.html")
         )
         fingerprint = freshness.of_report(self.config, manifest)
         if storage.read_json(stamp) != fingerprint or not (storage.exists(scores) and storage.exists(page)):

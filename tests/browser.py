@@ -17,9 +17,7 @@ class Tab:
     requests: list[str] = field(default_factory=list)
 
     def broken_images(self):
-        return self.page.evaluate(
-            "[...document.images].filter(i => !i.complete || !i.naturalWidth).map(i => i.alt)"
-        )
+        return self.page.evaluate("[...document.images].filter(i => !i.complete || !i.naturalWidth).map(i => i.alt)")
 
     def scrolls_sideways(self):
         return self.page.evaluate("document.documentElement.scrollWidth > window.innerWidth")

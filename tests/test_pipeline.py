@@ -27,9 +27,7 @@ def test_changing_the_test_stations_values_changes_no_weight_and_no_member(study
     shutil.copytree(Path(study.output, "inputs"), tmp_path / "inputs")
     config = load_config(shutil.copy(Path(study.output, "primer.yaml"), tmp_path))
     held_out = Prepared(study.output).stations("gauges", ["test"])["station"].tolist()
-    rewrite_gauges(
-        tmp_path, lambda table: table.update(2 * table[held_out] + table[held_out].shift(1).fillna(0))
-    )
+    rewrite_gauges(tmp_path, lambda table: table.update(2 * table[held_out] + table[held_out].shift(1).fillna(0)))
     scores = pipeline.run(config)
 
     assert scores["ensembles"]["fused"]["crps"] > 1.5 * pipeline.verify(study)["ensembles"]["fused"]["crps"]
@@ -67,9 +65,7 @@ def test_readings_in_the_test_period_change_the_fused_members_and_no_forecast(st
     xr.testing.assert_equal(members(config, "forecast"), members(study, "forecast"))
 
 
-@pytest.mark.parametrize(
-    "override", ["seed=1", "train.stage1.steps=21", "periods.train=[2021-01-05, 2021-03-31]"]
-)
+@pytest.mark.parametrize("override", ["seed=1", "train.stage1.steps=21", "periods.train=[2021-01-05, 2021-03-31]"])
 def test_a_model_from_other_settings_is_not_used(study, tmp_path, override):
     with pytest.raises(InputError, match="no stage 2 model for these data and settings"):
         pipeline.generate(copy_of(study, tmp_path, override))

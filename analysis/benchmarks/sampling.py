@@ -36,9 +36,7 @@ def on_one_path(drawer: Drawer, recipe: Recipe, members: int) -> Draw:
 
     def draw(evidence: Evidence) -> np.ndarray:
         random = np.random.default_rng(abs(hash(evidence.heaviest)))
-        spans = itertools.chain(
-            [np.ones(1)], (np.diff(ratio[s : t + 1][::-1]) for t, s in itertools.pairwise(steps))
-        )
+        spans = itertools.chain([np.ones(1)], (np.diff(ratio[s : t + 1][::-1]) for t, s in itertools.pairwise(steps)))
 
         def noise(*shape: int) -> np.ndarray:
             variance = next(spans)

@@ -51,7 +51,9 @@ def write_case(folder: Path, cells: int, events: int) -> Config:
     prepare(config)
     plan = plan_stage(config, 2, "untrained")
     card = plan.card.model_copy(update={"with_gauges": Calibration(trust=1, memory=0.3, lasting=0.1)})
-    Checkpoint(card, {"best": Networks(card, plan.covered).state_dict()}).save(weights_url(config.output, 2))
+    Checkpoint(card, {"best": Networks(card, plan.covered, plan.relief).state_dict()}).save(
+        weights_url(config.output, 2)
+    )
     return config
 
 
@@ -59,9 +61,7 @@ def cost(config: Config, members: int) -> tuple[float, float]:
     """CPU seconds, and the peak of resident memory in MB."""
     torch.set_num_threads(1)
     start = time.process_time()
-    write_ensemble(
-        config, "fused", Ensemble(background="grid", gauges="gauges", members=members), "", None, map
-    )
+    write_ensemble(config, "fused", Ensemble(background="grid", gauges="gauges", members=members), "", None, map)
     return time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 

@@ -59,9 +59,7 @@ def generated_calls(config: Config, wish: Ensemble, calls: int) -> float:
         yield from ray_map(function, chunks)
         spent.append(time.perf_counter() - start)
 
-    write_ensemble(
-        config, "timed", wish.model_copy(update={"events": Heaviest(peak=events)}), str(wish), None, timed
-    )
+    write_ensemble(config, "timed", wish.model_copy(update={"events": Heaviest(peak=events)}), str(wish), None, timed)
     return events * MEMBERS * calls / spent[0]
 
 
@@ -105,17 +103,13 @@ def main() -> None:
         both = sum(ray_map(bare_calls, [folder, folder]))
         print(f"two bare loops at once, the most that this machine allows: {both / bare:.2f} times one")
         background = card.names("grid")[0]
-        through_ray = generated_calls(
-            config, Ensemble(background=background, method="sdedit", tau=0.6), calls=16
-        )
+        through_ray = generated_calls(config, Ensemble(background=background, method="sdedit", tau=0.6), calls=16)
         print(
             f"generation: {through_ray:.0f} network calls a second against {bare:.0f}, {through_ray / bare:.2f} times"
         )
         for stage in (2, 1):
             ours, plain = training_rates(config, stage)
-            print(
-                f"training, stage {stage}: {ours:.0f} samples a second against {plain:.0f}, {ours / plain:.2f} times"
-            )
+            print(f"training, stage {stage}: {ours:.0f} samples a second against {plain:.0f}, {ours / plain:.2f} times")
 
 
 if __name__ == "__main__":

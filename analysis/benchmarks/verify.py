@@ -39,9 +39,7 @@ def write_case(folder: Path, events: int) -> Config:
     random = np.random.default_rng(0)
     days = pd.date_range("2001-01-01", periods=PAST_STEPS + events)
     signal = smooth_noise(random, len(days))
-    satellite = xr.DataArray(
-        rain(signal), {"time": days, "lat": AXIS, "lon": AXIS}, attrs={"units": "mm/day"}
-    )
+    satellite = xr.DataArray(rain(signal), {"time": days, "lat": AXIS, "lon": AXIS}, attrs={"units": "mm/day"})
     satellite.to_dataset(name="precipitation").to_netcdf(folder / "satellite.nc")
     rows, columns = np.divmod(random.permutation(SIDE * SIDE)[:STATIONS], SIDE)
     names = [f"S{number}" for number in range(STATIONS)]
@@ -85,9 +83,7 @@ def cost(config: Config) -> tuple[float, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--events", type=int, default=150, help="the smaller size (%(default)s, as in the paper)"
-    )
+    parser.add_argument("--events", type=int, default=150, help="the smaller size (%(default)s, as in the paper)")
     usual = parser.parse_args().events
     costs = []
     # A child starts with its parent's peak, so the parent does no work of its own.
@@ -97,15 +93,9 @@ def main() -> None:
                 config = fresh.submit(write_case, Path(folder), events).result()
                 seconds, peak = fresh.submit(cost, config).result()
             size = events * MEMBERS * SIDE * SIDE * 4 / 2**20
-            print(
-                f"{events:,} events ({size:,.0f} MB of members): {seconds:.0f} s of CPU, peak {peak:.0f} MB"
-            )
+            print(f"{events:,} events ({size:,.0f} MB of members): {seconds:.0f} s of CPU, peak {peak:.0f} MB")
             costs.append((seconds, peak))
-    print(
-        "Ten times the events: {:.2f} times the time, {:.2f} times the memory".format(
-            *np.divide(costs[1], costs[0])
-        )
-    )
+    print("Ten times the events: {:.2f} times the time, {:.2f} times the memory".format(*np.divide(costs[1], costs[0])))
 
 
 if __name__ == "__main__":

@@ -30,10 +30,7 @@ STUDY = "s3://primer/study"
 SETTINGS = [
     "--set=train.workers=2",
     "--set=train.stage2.steps=120",
-    *(
-        f"--set=ensembles.{name}={{background: satellite, gauges: gauges, members: 800}}"
-        for name in ("calm", "shaken")
-    ),
+    *(f"--set=ensembles.{name}={{background: satellite, gauges: gauges, members: 800}}" for name in ("calm", "shaken")),
 ]
 PATIENCE = 900  # seconds, for any one thing
 
@@ -75,25 +72,19 @@ class Cluster:
 
     def _boot_ray(self, *role: str) -> Node:
         size = "--num-cpus=1", "--num-gpus=0", "--object-store-memory=400000000"
-        return self._boot(
-            "ray", "start", "--block", f"--node-ip-address={SUBNET}.{self.number}", *size, *role
-        )
+        return self._boot("ray", "start", "--block", f"--node-ip-address={SUBNET}.{self.number}", *size, *role)
 
     def add_worker(self) -> None:
         """A new machine with an empty disk, as an autoscaler would bring."""
         self.worker = self._boot_ray(f"--address={self.head.address}:6379")
         wait_for(lambda: self.worker.runs("ray::RuntimeEnvAgent"), "the worker has joined")
 
-    def run(
-        self, job: str, *arguments: str, when: Callable[[], object] | None = None, kill: bool = False
-    ) -> str:
+    def run(self, job: str, *arguments: str, when: Callable[[], object] | None = None, kill: bool = False) -> str:
         """Submit a job, see it through, and return its log. It must reach the moment `when`; then `kill`."""
         address, log = f"--address=http://{self.head.address}:8265", self.logs / f"{job}.log"
         script = ["python", f"jobs/{job}.py", f"{STUDY}/primer.yaml", *SETTINGS, *arguments]
         with log.open("ab") as file:
-            submitted = subprocess.Popen(
-                ["ray", "job", "submit", address, "--", *script], stdout=file, stderr=file
-            )
+            submitted = subprocess.Popen(["ray", "job", "submit", address, "--", *script], stdout=file, stderr=file)
         if when:
             wait_for(lambda: when() or submitted.poll() is not None, f"{job} is under way")
             require(submitted.poll() is None, f"{job}: {when.__doc__}")
@@ -121,15 +112,12 @@ def drill(cluster: Cluster) -> None:
         return begun and cluster.worker.runs("ray::_call") and not attributes(url)
 
     cluster.run("train_stage1", when=training)
-    resumed = re.search(
-        r"Resuming stage 2 from step \d+", cluster.run("train_stage2", when=checkpointed, kill=True)
-    )
+    resumed = re.search(r"Resuming stage 2 from step \d+", cluster.run("train_stage2", when=checkpointed, kill=True))
     require(resumed, resumed[0] if resumed else "stage 2 resumed from its checkpoint")
     cluster.run("generate", "--ensemble=shaken", when=drawing, kill=True)
     cluster.run("generate")
     calm, shaken = (
-        xr.open_zarr(ensemble_url(STUDY, name), chunks=None)["precipitation"].values
-        for name in ("calm", "shaken")
+        xr.open_zarr(ensemble_url(STUDY, name), chunks=None)["precipitation"].values for name in ("calm", "shaken")
     )
     require(
         calm.max() > 0 and np.array_equal(calm, shaken),

@@ -15,9 +15,7 @@ from scipy import ndimage
 from primer_ray.data.domain import Domain
 from primer_ray.errors import InputError
 
-PUBLISHED = (
-    "https://raw.githubusercontent.com/cj-hydro-clim/MSWEP_TW/2127f06c0a9c0c6e4943f292fc66b3d8510734ed/"
-)
+PUBLISHED = "https://raw.githubusercontent.com/cj-hydro-clim/MSWEP_TW/2127f06c0a9c0c6e4943f292fc66b3d8510734ed/"
 FILES = {
     "gauges": (
         "MSWEP/01/01/input/Gauge_data.csv",
@@ -101,10 +99,7 @@ def without_outages(rain: np.ndarray, places: np.ndarray) -> np.ndarray:
         nearest = np.argsort(np.linalg.norm(places - place, axis=1), kind="stable")
         neighbours = nearest[nearest != station][:OUTAGE_NEIGHBOURS]
         for (run,) in ndimage.find_objects(ndimage.label(rain[:, station] == 0)[0]):
-            if (
-                run.stop - run.start >= OUTAGE_DAYS
-                and np.median(rain[run, neighbours].sum(axis=0)) > OUTAGE_MM
-            ):
+            if run.stop - run.start >= OUTAGE_DAYS and np.median(rain[run, neighbours].sum(axis=0)) > OUTAGE_MM:
                 cleaned[run, station] = np.nan
     return cleaned
 

@@ -71,9 +71,7 @@ def _read(url: str) -> str:
         content = storage.read_bytes(url)
     except (OSError, ImportError) as error:
         cause = getattr(error, "strerror", None) or error
-        raise InputError(
-            f"Cannot read the config {url}: {cause}. `primer init FILE...` writes one."
-        ) from error
+        raise InputError(f"Cannot read the config {url}: {cause}. `primer init FILE...` writes one.") from error
     marked = content[:2] in (b"\xff\xfe", b"\xfe\xff")
     text = content.decode("utf-16" if marked else "utf-8-sig", "replace")
     # A comment saved in a Windows code page does no harm; a path or a name would be misread.

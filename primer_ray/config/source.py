@@ -16,9 +16,7 @@ def time_zone(text: str) -> dt.tzinfo:
     if plain in ("UTC", "GMT", "Z"):
         return dt.UTC
     if match := re.fullmatch(r"(?:UTC|GMT)?([+-])(0?\d|1[0-4])(?::?([0-5]\d))?", plain):
-        return dt.timezone(
-            int(match[1] + "1") * dt.timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
-        )
+        return dt.timezone(int(match[1] + "1") * dt.timedelta(hours=int(match[2]), minutes=int(match[3] or 0)))
     try:
         return zoneinfo.ZoneInfo(text.strip())
     except (KeyError, ValueError, OSError) as error:
@@ -64,24 +62,16 @@ class Source(Section):
     timezone: str | None = Field(default=None, description="of the stamps: UTC, UTC-9, Asia/Taipei")
     day_starts: str | None = Field(default=None, description="local time at which a rain day starts: 09:00")
     missing: list[float | str] = Field(default=[], description="codes that mean no reading")
-    kind: Literal["grid", "forecast", "gauges"] | None = Field(
-        default=None, description="what the file holds"
-    )
+    kind: Literal["grid", "forecast", "gauges"] | None = Field(default=None, description="what the file holds")
     steps: str | None = Field(default=None, description="lead times of a forecast to keep, in hours: 3-120")
     count: str | None = Field(default=None, description="variable with the number of gauges in each cell")
-    min_gauges: MinGauges = Field(
-        default=MinGauges(), description="gauges a cell needs, to train and to test"
-    )
-    date_order: Literal["dmy", "mdy", "ymd"] | None = Field(
-        default=None, description="how to read 01/02/2020"
-    )
+    min_gauges: MinGauges = Field(default=MinGauges(), description="gauges a cell needs, to train and to test")
+    date_order: Literal["dmy", "mdy", "ymd"] | None = Field(default=None, description="how to read 01/02/2020")
     decimal: Literal["point", "comma"] | None = Field(default=None, description="how to read 1,234 and 1.234")
     encoding: str | None = Field(default=None, description="of a text table: utf-8, cp1252, gbk, ...")
     sheet: str | None = Field(default=None, description="the sheet of a workbook to read")
     time_column: str | None = Field(default=None, description="the column of a table that holds the date")
-    station_column: str | None = Field(
-        default=None, description="the column of a table that holds the station"
-    )
+    station_column: str | None = Field(default=None, description="the column of a table that holds the station")
 
     @field_validator("missing", mode="before")
     @classmethod

@@ -31,9 +31,7 @@ class Placed:
     def select(self, which: np.ndarray | slice) -> "Placed":
         return dataclasses.replace(self, record=self.record.select(which))
 
-    def summed(
-        self, start: np.datetime64, interval: np.timedelta64, n_steps: int
-    ) -> tuple[np.ndarray, Counter[str]]:
+    def summed(self, start: np.datetime64, interval: np.timedelta64, n_steps: int) -> tuple[np.ndarray, Counter[str]]:
         """Sums over `n_steps` intervals from `start`, (step, lat, lon), and the counts of the checks."""
         record, batch = self.record, max(1, BLOCK_VALUES // self.values_a_field)
         targets = target_steps(record.starts, record.ends, start, interval)
@@ -84,8 +82,7 @@ def screening_findings(name: str, record: GridRecord, counts: Counter[str]) -> l
         )
     if counts["fallen"] > max(10, counts["wet"] / 20):
         raise InputError(
-            f"{place} was read as running totals, yet falls in {counts['fallen']:,} places. Correct "
-            "`accumulation`."
+            f"{place} was read as running totals, yet falls in {counts['fallen']:,} places. Correct `accumulation`."
         )
     reasons = {
         "negative": "were -1 or less, and so codes for no value",

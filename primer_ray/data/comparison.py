@@ -27,9 +27,7 @@ def _spread(count: int, wanted: int) -> np.ndarray:
 
 def _sampled_steps(store: Prepared, record: Record, gap: int) -> np.ndarray:
     """Runs of steps, with `gap` steps off the axis between them so that a shift never joins two runs."""
-    steps = np.flatnonzero(
-        (store.times + store.interval > record.starts[0]) & (store.times < record.ends[-1])
-    )
+    steps = np.flatnonzero((store.times + store.interval > record.starts[0]) & (store.times < record.ends[-1]))
     runs = np.array_split(steps, len(steps) // _WINDOW_STEPS + 1)
     return np.concatenate([np.r_[runs[index], np.full(gap, -1)] for index in _spread(len(runs), _WINDOWS)])
 

@@ -16,9 +16,7 @@ FEATURES = AMOUNTS + 3  # then, for each of the three steps, whether the backgro
 def _smoothers(length: int) -> np.ndarray:
     """Gaussian weights along one axis for each scale, cut at 3σ so that a crop gives the same as the whole."""
     lag = np.arange(length)
-    return np.stack(
-        [toeplitz(np.exp(-((lag / s) ** 2) / 2) * (lag <= 3 * s)) for s in _SCALES], dtype=np.float32
-    )
+    return np.stack([toeplitz(np.exp(-((lag / s) ** 2) / 2) * (lag <= 3 * s)) for s in _SCALES], dtype=np.float32)
 
 
 def background_features(roots: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -36,9 +36,7 @@ def _whole_leads(record: GridRecord, interval: np.timedelta64, delay: np.timedel
         if count > MAX_LEADS:
             raise InputError(f"{record.name} has over {MAX_LEADS:,} lead times. State `steps` to keep fewer.")
         ends = init + delay + interval * np.arange(1, count + 1)
-        filled = np.isfinite(
-            sum_into(np.zeros(len(run)), run.starts, run.ends, init + delay, interval, count)
-        )
+        filled = np.isfinite(sum_into(np.zeros(len(run)), run.starts, run.ends, init + delay, interval, count))
         leads.append(ends[filled & np.isin(ends, run.ends)] - init)
     return np.unique(np.concatenate(leads))
 
@@ -59,9 +57,7 @@ def _leads(record: GridRecord, interval: np.timedelta64) -> np.ndarray:
     return leads
 
 
-def _run_at_leads(
-    run: Placed, leads: np.ndarray, interval: np.timedelta64
-) -> tuple[np.ndarray, Counter[str]]:
+def _run_at_leads(run: Placed, leads: np.ndarray, interval: np.timedelta64) -> tuple[np.ndarray, Counter[str]]:
     """One run, (lead_time, lat, lon)."""
     positions = (leads - leads[0]) // interval
     totals, counts = run.summed(run.record.inits[0] + leads[0] - interval, interval, positions[-1] + 1)
@@ -70,14 +66,10 @@ def _run_at_leads(
     return values, counts
 
 
-def forecast_on_domain(
-    record: Record, domain: Domain, interval: str | dt.timedelta | np.timedelta64
-) -> xr.DataArray:
+def forecast_on_domain(record: Record, domain: Domain, interval: str | dt.timedelta | np.timedelta64) -> xr.DataArray:
     """A forecast in mm per interval on the domain's cells, (init_time, lead_time, lat, lon)."""
     if not isinstance(record, GridRecord) or record.kind != "forecast":
-        raise InputError(
-            "The file is no forecast: it has no start and lead times. Use IFS or GFS, as GRIB or NetCDF."
-        )
+        raise InputError("The file is no forecast: it has no start and lead times. Use IFS or GFS, as GRIB or NetCDF.")
     length = np.timedelta64(duration(interval) if isinstance(interval, str) else interval, "s")
     source = place(record.name, record, domain)
     inits, leads = np.unique(record.inits), _leads(record, length)
@@ -127,9 +119,7 @@ def _leads_on_axis(name: str, record: GridRecord, layout: Manifest) -> tuple[np.
     if delays.all() and not misfit(record.starts, record.ends, times[0]):
         leads = _whole_leads(record, interval, usual(delays))
         if leads.size:
-            message = (
-                f"Intervals start {spell(usual(delays))} into each run, to line up with the other sources."
-            )
+            message = f"Intervals start {spell(usual(delays))} into each run, to line up with the other sources."
             return leads, [Finding(source=name, check="time axis", message=message)]
     message = (
         f"The intervals of runs like {record.inits[delays.astype(bool)][0]} do not line up with the other "
@@ -146,17 +136,14 @@ def prepare_forecast(
     inits, (leads, findings) = np.unique(record.inits), _leads_on_axis(name, record, layout)
     if unused := int((record.ends - record.inits > leads[-1]).sum()):
         message = (
-            f"{unused:,} steps past a lead of {spell(leads[-1])} fill no whole {layout.interval}, and were "
-            "left out."
+            f"{unused:,} steps past a lead of {spell(leads[-1])} fill no whole {layout.interval}, and were left out."
         )
         findings.append(Finding(source=name, check="lead times", message=message))
 
     coords = {"init_time": inits, "lead_time": leads, "lat": source.lat, "lon": source.lon}
     together = np.clip(CHUNK_VALUES // (len(source.lat) * len(source.lon)), 1, len(leads))
     create_store(url, coords, (1, int(together), len(source.lat), len(source.lon)))
-    runs = (
-        _Run(source.select(record.inits == init), url, at, leads, interval) for at, init in enumerate(inits)
-    )
+    runs = (_Run(source.select(record.inits == init), url, at, leads, interval) for at, init in enumerate(inits))
     digests, counts = zip(*dispatch(runs, mapper), strict=True)
     findings += screening_findings(name, record, sum(counts, Counter()))
 

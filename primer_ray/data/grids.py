@@ -40,9 +40,7 @@ class _Block:
         values, counts = self.source.summed(self.start, self.interval, self.stop - self.first)
         zarr.open_array(self.url, path="precipitation", mode="r+")[self.first : self.stop] = values
         present = np.flatnonzero(np.isfinite(values).any(axis=(1, 2))).tolist()
-        return {
-            self.first + step: hashlib.sha256(values[step].tobytes()).hexdigest()[:16] for step in present
-        }, counts
+        return {self.first + step: hashlib.sha256(values[step].tobytes()).hexdigest()[:16] for step in present}, counts
 
 
 def _blocks(source: Placed, url: str, chunk: int, layout: Manifest) -> Iterator[_Block]:
@@ -85,9 +83,7 @@ def prepare_grid(
 
     def digest(wanted: np.ndarray) -> str:
         steps = [(times[step], value) for step, value in digests.items() if wanted[step]]
-        return storage.fingerprint(
-            layout.domain, layout.interval, source.lat.tolist(), source.lon.tolist(), steps
-        )
+        return storage.fingerprint(layout.domain, layout.interval, source.lat.tolist(), source.lon.tolist(), steps)
 
     fitting = [digest(within(times, layout.periods[period])) for period in ("train", "validate")]
     entry = Entry(

@@ -51,13 +51,9 @@ def expand(path: str | list[str]) -> list[str]:
         try:
             found = _matches(pattern)
         except Exception as error:  # each remote file system has errors of its own
-            raise InputError(
-                f"Cannot reach {pattern}: {error}. Check the address and your access."
-            ) from error
+            raise InputError(f"Cannot reach {pattern}: {error}. Check the address and your access.") from error
         if not found:
-            raise InputError(
-                f"{pattern}: no such file. Check the path; in a config it is relative to the config."
-            )
+            raise InputError(f"{pattern}: no such file. Check the path; in a config it is relative to the config.")
         files += found
     if not files:
         raise InputError("`path` is an empty list. Name at least one file.")

@@ -31,9 +31,7 @@ def _blocks(record: Record, n_sites: int, notes: list[str]) -> Iterator[np.ndarr
         limits = Limits.of(n_sites)
         for first, stop in spans:
             yield limits.screen(record.read(first, stop), (record.ends - record.starts)[first:stop])
-        notes += [
-            finding.message for finding in limits.findings("", record.stations["station"].to_numpy(str))
-        ]
+        notes += [finding.message for finding in limits.findings("", record.stations["station"].to_numpy(str))]
 
 
 def _extent(name: str, degrees: np.ndarray) -> dict[str, float | None]:
@@ -53,9 +51,7 @@ def inspect(source: Source) -> dict[str, Any]:
         peak = float(np.fmax.reduce(values, axis=None, initial=peak))
     steps = np.flatnonzero(known)
     if not steps.size:
-        raise InputError(
-            f"{source.path}: every value of {record.variable} is missing. Check `variable` and `missing`."
-        )
+        raise InputError(f"{source.path}: every value of {record.variable} is missing. Check `variable` and `missing`.")
     return {
         "kind": record.kind,
         "variable": record.variable,

@@ -84,8 +84,7 @@ class Manifest(BaseModel):
         """What was worked out and what the checks found, a line each."""
         cells = self.domain
         north, east = (
-            edge + count * cells.resolution
-            for edge, count in ((cells.south, cells.rows), (cells.west, cells.columns))
+            edge + count * cells.resolution for edge, count in ((cells.south, cells.rows), (cells.west, cells.columns))
         )
         lines = [
             f"domain: lat {cells.south:g} to {north:g}, lon {cells.west:g} to {east:g}, "
@@ -94,8 +93,7 @@ class Manifest(BaseModel):
         ]
         for name, spans in self.periods.items():
             lines.append(
-                f"{name}: "
-                + ", ".join(f"{first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M}" for first, last in spans)
+                f"{name}: " + ", ".join(f"{first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M}" for first, last in spans)
             )
         return lines + [f"{finding.source} ({finding.check}): {finding.message}" for finding in self.findings]
 

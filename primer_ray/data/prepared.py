@@ -67,9 +67,7 @@ class Prepared:
     def steps_at(self, times: np.ndarray) -> np.ndarray:
         """Position of the step that starts at each time; -1 if there is none."""
         index, rest = np.divmod(np.asarray(times, "datetime64[s]") - self.times[0], self.interval)
-        return np.where(
-            (rest == np.timedelta64(0, "s")) & (index >= 0) & (index < len(self.times)), index, -1
-        )
+        return np.where((rest == np.timedelta64(0, "s")) & (index >= 0) & (index < len(self.times)), index, -1)
 
     def _url(self, name: str, suffix: str) -> str:
         return storage.join(self.output, "prepared", name + suffix)
@@ -136,9 +134,7 @@ class Prepared:
     def stations(self, name: str, roles: Collection[str]) -> pd.DataFrame:
         """The stations with these roles, indexed by their position in the store."""
         if name not in self._stations:
-            self._stations[name] = pd.read_parquet(
-                io.BytesIO(storage.read_bytes(self._url(name, ".parquet")))
-            )
+            self._stations[name] = pd.read_parquet(io.BytesIO(storage.read_bytes(self._url(name, ".parquet"))))
         return self._stations[name][self._stations[name]["role"].isin(roles)]
 
     def gauges(self, name: str, steps: np.ndarray, roles: Collection[str]) -> np.ndarray:

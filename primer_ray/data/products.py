@@ -34,9 +34,7 @@ class Product:
     @property
     def keys_to_state(self) -> list[str]:
         named = dict.fromkeys(re.findall(r"`(\w+)[`:]", self.problem))
-        return [
-            key for key in named if key in Source.model_fields and key not in self.source.model_fields_set
-        ]
+        return [key for key in named if key in Source.model_fields and key not in self.source.model_fields_set]
 
 
 def _located(product: Product) -> int:
@@ -53,9 +51,7 @@ def _open(**keys: object) -> Product:
         if not product.keys_to_state:
             raise
     if product.record and not _located(product):
-        problem = (
-            "No station has coordinates. State `stations`: a table with the columns station, lat and lon."
-        )
+        problem = "No station has coordinates. State `stations`: a table with the columns station, lat and lon."
         return dataclasses.replace(product, problem=problem)
     return product
 
@@ -85,10 +81,7 @@ def _products(files: list[str], lists: list[str]) -> list[Product]:
 
 def _name(product: Product, taken: list[str]) -> str:
     stem = os.path.splitext(os.path.basename(product.source.path[0].rstrip("/")))[0].lower()
-    base = (
-        "_".join(re.findall(r"[a-z0-9]*[a-z][a-z0-9]*", re.sub(r"[a-z]?\d{4,}", " ", stem))[:4])[:40]
-        or "rain"
-    )
+    base = "_".join(re.findall(r"[a-z0-9]*[a-z][a-z0-9]*", re.sub(r"[a-z]?\d{4,}", " ", stem))[:4])[:40] or "rain"
     if product.record and product.record.kind == "gauges":
         base = "gauges"
     if base in ("fused", "corrected", "null"):  # ensembles' names, and YAML's word for nothing
@@ -109,9 +102,7 @@ def sort_into_products(files: list[str]) -> list[Product]:
     products = [product for group in gridded.values() for product in _products(group, [])]
     if lists and not tables:  # they can only be for station files that lack coordinates
         if not any("stations" in product.keys_to_state for product in products):
-            raise InputError(
-                f"{lists[0]} lists stations, but no file needs it. Name the table of readings too."
-            )
+            raise InputError(f"{lists[0]} lists stations, but no file needs it. Name the table of readings too.")
         products = [
             _with_best_list(list(one.source.path), lists) if "stations" in one.keys_to_state else one
             for one in products

@@ -29,10 +29,7 @@ def _quoted(text: str) -> str:
 def _comment(text: str, indent: str = "") -> list[str]:
     """Text from a file cannot break out of it."""
     plain = "".join(letter if letter.isprintable() else " " for letter in text)
-    return [
-        f"{indent}# {line}"
-        for line in textwrap.wrap(plain, 100, break_long_words=False, break_on_hyphens=False)
-    ]
+    return [f"{indent}# {line}" for line in textwrap.wrap(plain, 100, break_long_words=False, break_on_hyphens=False)]
 
 
 def _to_do(problem: str, indent: str = "") -> list[str]:
@@ -103,10 +100,7 @@ def _layout_lines(layout: Manifest) -> list[str]:
         *(line for found in layout.findings for line in _comment(f"{found.source}: {found.message}")),
         "",
         "periods:  # UTC; both ends are included",
-        *(
-            f"  {name}: {f'[{text}]' if len(layout.periods[name]) > 1 else text}"
-            for name, text in periods.items()
-        ),
+        *(f"  {name}: {f'[{text}]' if len(layout.periods[name]) > 1 else text}" for name, text in periods.items()),
     ]
 
 
@@ -126,9 +120,7 @@ def _study_lines(layout: Manifest, config: Config) -> list[str]:
 def _worked_out(products: list[Product]) -> list[str]:
     records = {product.name: product.record for product in products if product.record and not product.problem}
     if len(records) < len(products):
-        return _comment(
-            "Once every source can be read, `domain`, `interval` and `periods` are worked out on each run."
-        )
+        return _comment("Once every source can be read, `domain`, `interval` and `periods` are worked out on each run.")
     config = Config.model_validate({"output": "runs", "sources": {one.name: one.source for one in products}})
     try:
         layout = plan(config, records)
@@ -136,9 +128,7 @@ def _worked_out(products: list[Product]) -> list[str]:
         raise
     except InputError as error:
         return _to_do(str(error))
-    entries = {
-        name: Entry(kind=record.kind, digest="", fitting_digest="") for name, record in records.items()
-    }
+    entries = {name: Entry(kind=record.kind, digest="", fitting_digest="") for name, record in records.items()}
     return [*_layout_lines(layout), "", *_study_lines(layout.model_copy(update={"sources": entries}), config)]
 
 

@@ -1,12 +1,15 @@
 """The scale on which the model sees rain: a power, under which rain is nearly a normal variable cut off at zero."""
 
 from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.special import ndtri
 
-# Below 0.3 the way back to mm magnifies small errors into floods; above 0.6 the heaviest rain rules the fit.
-_POWERS = np.arange(0.3, 0.61, 0.05)
+# Below 0.4 the way back to mm magnifies small errors into floods; above 0.6 the heaviest rain rules the fit.
+_POWERS = np.arange(0.4, 0.61, 0.05)
+
+Field = TypeVar("Field", bound=Any)
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,10 @@ class Transform:
 
     def standard(self, rain: np.ndarray) -> np.ndarray:
         return (self.root(rain) - self.mean) / self.deviation
+
+    def scaled(self, standard: Field, factor: Field) -> Field:
+        """Multiply the roots behind standard values, in numpy or in torch."""
+        return standard * factor + (factor - 1) * (self.mean / self.deviation)
 
     def rain_from_root(self, root: np.ndarray) -> np.ndarray:
         """Dry comes back as exactly zero."""

@@ -38,9 +38,7 @@ def _write_coordinate(group: zarr.Group, name: str, values: np.ndarray) -> None:
         values, dtype = values.astype("timedelta64[s]").astype(np.int64), np.int64
     elif values.dtype.kind in "OUT":
         dtype = str
-    array = group.create_array(
-        name, shape=values.shape, dtype=dtype, dimension_names=[name], attributes=attributes
-    )
+    array = group.create_array(name, shape=values.shape, dtype=dtype, dimension_names=[name], attributes=attributes)
     array[:] = values
 
 

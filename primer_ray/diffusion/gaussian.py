@@ -32,10 +32,6 @@ def gaussian_field(white: Tensor, loadings: Tensor, aspect: float) -> Tensor:
 def correlation(ground: Tensor, loadings: Tensor) -> Tensor:
     """Between sites at (sample, site, 2) with weights (sample, site, length). The white part is each one's own."""
     squared = (ground[:, :, None] - ground[:, None]).square().sum(-1)
-    decay = (
-        (squared[:, None] / (-2 * ground.new_tensor(LENGTHS[1:])[:, None, None] ** 2)).clamp(min=-30).exp()
-    )
+    decay = (squared[:, None] / (-2 * ground.new_tensor(LENGTHS[1:])[:, None, None] ** 2)).clamp(min=-30).exp()
     weights = loadings[..., 1:].mT
-    return (weights[..., None] * weights[..., None, :] * decay).sum(1) + torch.diag_embed(
-        loadings[..., 0] ** 2
-    )
+    return (weights[..., None] * weights[..., None, :] * decay).sum(1) + torch.diag_embed(loadings[..., 0] ** 2)

@@ -15,16 +15,18 @@ from primer_ray.diffusion.schedule import ALPHA, SIGMA
 
 @dataclass(frozen=True)
 class Noised:
-    """A state and the velocity that goes with it, (batch, row, column)."""
+    """A state and the velocity that goes with it, (batch, row, column), and its α and σ, (batch, 1, 1)."""
 
     state: Tensor
     velocity: Tensor
+    alpha: Tensor
+    sigma: Tensor
 
 
 def noised(clean: Tensor, noise: Tensor, step: Tensor) -> Noised:
     """Mix each field with its noise at its own step."""
     alpha, sigma = clean.new_tensor([(ALPHA[t], SIGMA[t]) for t in step.tolist()]).T[..., None, None]
-    return Noised(alpha * clean + sigma * noise, alpha * noise - sigma * clean)
+    return Noised(alpha * clean + sigma * noise, alpha * noise - sigma * clean, alpha, sigma)
 
 
 def clean_estimate(state: Tensor, velocity: Tensor, step: int) -> Tensor:

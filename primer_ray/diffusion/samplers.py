@@ -16,6 +16,10 @@ Denoiser: TypeAlias = Callable[[Tensor, int], Tensor]
 # The next draw of mollified noise, (member, row, column).
 Noise: TypeAlias = Callable[[], Tensor]
 
+_LOG_RATIO = np.log(np.array(ALPHA) / np.maximum(SIGMA, 1e-9))
+# Above the one, a state holds next to no signal; below the other, next to no noise.
+_NOISIEST, _CLEANEST = 996, 8
+
 
 class Sampler(Protocol):
     def __call__(self, denoiser: Denoiser, state: Tensor, step: int, noise: Noise) -> Tensor:
@@ -61,19 +65,22 @@ class Multistep:
     churn: float = 1
 
     def steps(self, first: int) -> list[int]:
-        """Where the network is called. They crowd towards the clean end, where the fine scales are decided."""
-        steps = np.ceil(first * np.linspace(0, 1, self.calls + 1)[1:] ** 2).astype(int)
-        return sorted(set(steps.tolist()), reverse=True)
+        """Where the network is called: nearly evenly in λ, and closer at the start.
+
+        Even steps in t would skip the few at the noisy end that decide how wet the whole domain is.
+        """
+        start = min(first, _NOISIEST)
+        levels = _LOG_RATIO[start] + (_LOG_RATIO[_CLEANEST] - _LOG_RATIO[start]) * np.linspace(0, 1, self.calls) ** 1.3
+        steps = np.abs(_LOG_RATIO - levels[:, None]).argmin(1)
+        return sorted({first, *steps[steps < start].tolist()}, reverse=True)
 
     def __call__(self, denoiser: Denoiser, state: Tensor, step: int, noise: Noise) -> Tensor:
         steps = self.steps(step)
         earlier: tuple[Tensor, float] | None = None
         for t, s in itertools.pairwise(steps):
-            h = math.log(ALPHA[s] * SIGMA[t] / (SIGMA[s] * ALPHA[t]))
+            h = float(_LOG_RATIO[s] - _LOG_RATIO[t])
             estimate = denoiser(state, t)
-            target = (
-                estimate if earlier is None else estimate + h / (2 * earlier[1]) * (estimate - earlier[0])
-            )
+            target = estimate if earlier is None else estimate + h / (2 * earlier[1]) * (estimate - earlier[0])
             fading = math.exp(-self.churn * h)
             state = SIGMA[s] / SIGMA[t] * fading * state + ALPHA[s] * (1 - fading * math.exp(-h)) * target
             state = state + SIGMA[s] * math.sqrt(1 - fading**2) * noise()

@@ -98,9 +98,7 @@ def _require_free(host: str, port: int) -> None:
     try:
         socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET).close()
     except (OSError, OverflowError) as error:
-        raise InputError(
-            f"Cannot listen on {host}, port {port}: {error}. Change --host or --port."
-        ) from error
+        raise InputError(f"Cannot listen on {host}, port {port}: {error}. Change --host or --port.") from error
 
 
 def serve(config: Config, host: str = "127.0.0.1", port: int = 8000) -> None:
@@ -112,9 +110,7 @@ def serve(config: Config, host: str = "127.0.0.1", port: int = 8000) -> None:
         try:
             ray_serve.start(proxy_location="HeadOnly", http_options={"host": host, "port": port})
             ray_serve.run(_bind(config, description, **_scaling()), name=APPLICATION)
-            logger.info(
-                "Serving on http://%s:%d; Ctrl-C stops it", f"[{host}]" if ":" in host else host, port
-            )
+            logger.info("Serving on http://%s:%d; Ctrl-C stops it", f"[{host}]" if ":" in host else host, port)
             threading.Event().wait()
         except KeyboardInterrupt:
             pass

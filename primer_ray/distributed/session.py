@@ -33,9 +33,7 @@ def session() -> Iterator[None]:
         try:
             ray.init(address, runtime_env={"env_vars": _WORKER_SETTINGS}, **quiet)
         except (ConnectionError, ValueError) as error:
-            raise InputError(
-                f"No Ray cluster answers at RAY_ADDRESS={address}. Start it, or unset that."
-            ) from error
+            raise InputError(f"No Ray cluster answers at RAY_ADDRESS={address}. Start it, or unset that.") from error
     else:
         for name, value in (_WORKER_SETTINGS | {"RAY_USAGE_STATS_ENABLED": "0"}).items():
             os.environ.setdefault(name, value)

@@ -27,7 +27,7 @@ logger = logging.getLogger(__name__)
 # A worker books this share of the cores that it computes on. If workers booked all, Ray Data would get none,
 # and they would wait for their samples for ever.
 _BOOKED = 0.75
-_RESTARTS = 5  # in a row, without a new checkpoint between them
+_RESTARTS = 3  # in a row, without a new checkpoint between them
 
 
 @dataclass(frozen=True)
@@ -63,9 +63,7 @@ def _work(settings: dict[str, Any]) -> None:
     context = ray.train.get_context()
     rank = context.get_world_rank()
     torch.set_num_threads(settings["threads"])
-    run_stage(
-        settings["plan"], shard_batches(rank), ray.train.torch.get_device(), rank, context.get_world_size()
-    )
+    run_stage(settings["plan"], shard_batches(rank), ray.train.torch.get_device(), rank, context.get_world_size())
 
 
 def _attempt(plan: Plan, first: int, crew: Crew) -> None:
@@ -83,9 +81,7 @@ def _attempt(plan: Plan, first: int, crew: Crew) -> None:
                 resources_per_worker={"CPU": _BOOKED * crew.threads} | ({"GPU": 1} if crew.gpu else {}),
             ),
             run_config=RunConfig(name="stage", storage_path=scratch),
-            datasets={
-                str(rank): shard(plan, first, rank, crew.workers, 1 - _BOOKED) for rank in range(crew.workers)
-            },
+            datasets={str(rank): shard(plan, first, rank, crew.workers, 1 - _BOOKED) for rank in range(crew.workers)},
             dataset_config=DataConfig(datasets_to_split=[], execution_options=execution_options()),
         ).fit()
 
@@ -101,9 +97,7 @@ def train_on_ray(plan: Plan, workers: int | None) -> None:
             _attempt(plan, first, crew)
         except TrainingFailedError as error:
             for cause in getattr(error, "worker_failures", {}).values():
-                if isinstance(cause, InputError | RunError | OSError) and not isinstance(
-                    cause, ConnectionError
-                ):
+                if isinstance(cause, InputError | RunError | OSError) and not isinstance(cause, ConnectionError):
                     raise cause from None
             failures.append(first)
             if failures.count(first) >= _RESTARTS:

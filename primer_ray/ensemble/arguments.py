@@ -23,9 +23,7 @@ def _rain(values: np.ndarray, name: str) -> np.ndarray:
     except (TypeError, ValueError) as error:
         raise InputError(f"{name}: the values are not numbers ({error}).") from error
     if (wrong := (rain < -0.01) | (rain > _HEAVIEST)).any():
-        raise InputError(
-            f"{name}: {rain[wrong][0]:g} is no amount of rain in mm. Give missing values as NaN."
-        )
+        raise InputError(f"{name}: {rain[wrong][0]:g} is no amount of rain in mm. Give missing values as NaN.")
     return rain.clip(min=0).astype(np.float32)
 
 
@@ -34,14 +32,10 @@ def _check_units(card: Card, background: xr.DataArray) -> None:
     rates = {"1d": ("d", "day"), "1h": ("h", "hr", "hour")}.get(card.interval, ())
     same = {"mm", "kgm-2", *(f"mm/{unit}" for unit in rates), *(f"mm{unit}-1" for unit in rates)}
     if stated.lower().translate({ord(mark): None for mark in " *^"}) not in same:
-        raise InputError(
-            f"background: its units are {stated!r}. Convert it to mm per {card.interval}, with units mm."
-        )
+        raise InputError(f"background: its units are {stated!r}. Convert it to mm per {card.interval}, with units mm.")
 
 
-def _fields(
-    card: Card, background: xr.DataArray, axes: tuple[str, ...]
-) -> tuple[dict[str, np.ndarray], np.ndarray]:
+def _fields(card: Card, background: xr.DataArray, axes: tuple[str, ...]) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The leading axes, and the rain on the domain's cells."""
     names = {"latitude": "lat", "longitude": "lon"}
     background = background.rename({old: new for old, new in names.items() if old in background.coords})
@@ -49,25 +43,15 @@ def _fields(
         [axis for axis in axes if axis in background.coords and axis not in background.dims]
     )
     wanted = (*axes, "lat", "lon")
-    if (
-        set(background.dims) != set(wanted)
-        or not set(wanted) <= set(background.coords)
-        or not background.size
-    ):
-        raise InputError(
-            f"background: it needs the coordinates {', '.join(wanted)}, and has {dict(background.sizes)}."
-        )
+    if set(background.dims) != set(wanted) or not set(wanted) <= set(background.coords) or not background.size:
+        raise InputError(f"background: it needs the coordinates {', '.join(wanted)}, and has {dict(background.sizes)}.")
     _check_units(card, background)
     events = {axis: background[axis].to_numpy() for axis in axes}
     for axis, values in events.items():
         if values.dtype.kind != ("m" if axis == "lead_time" else "M") or len(np.unique(values)) < len(values):
-            raise InputError(
-                f"background: {axis} must hold distinct datetime64 values (timedelta64 for a lead time)."
-            )
+            raise InputError(f"background: {axis} must hold distinct datetime64 values (timedelta64 for a lead time).")
         if len(values) > 1 and axis != "init_time" and np.diff(np.sort(values)).min() < card.step:
-            raise InputError(
-                f"background: its steps are shorter than the model's. Sum it to {card.interval}."
-            )
+            raise InputError(f"background: its steps are shorter than the model's. Sum it to {card.interval}.")
     rain = _rain(background.transpose(*wanted).to_numpy(), "background")
     fields = onto_domain(rain, background["lat"].to_numpy(), background["lon"].to_numpy(), card.domain)
     if not np.isfinite(fields).any():
@@ -83,9 +67,7 @@ def _gauge_table(card: Card, gauges: pd.DataFrame) -> pd.DataFrame:
         raise InputError("gauges: a lat or lon is missing or is no number.")
     inside = card.domain.holds(table["lat"], table["lon"])
     if not inside.any():
-        raise InputError(
-            "gauges: none lies inside the model's domain. Check that lat and lon are not swapped."
-        )
+        raise InputError("gauges: none lies inside the model's domain. Check that lat and lon are not swapped.")
     if not inside.all():
         logger.warning("%d gauge readings lie outside the domain, and are not used.", (~inside).sum())
     if "time" in table:
@@ -114,9 +96,7 @@ def events_of(
         events, fields = _fields(card, background, ("time",))
         padded = np.concatenate([fields, np.full_like(fields[:1], np.nan)])  # where get_indexer's −1 points
         index, shifts = pd.Index(events["time"]), card.step * np.arange(-1, 2)
-        evidence = [
-            Evidence(time, padded[index.get_indexer(time + shifts)], source) for time in events["time"]
-        ]
+        evidence = [Evidence(time, padded[index.get_indexer(time + shifts)], source) for time in events["time"]]
     elif table is None:
         return {}, [Evidence()]
     else:
@@ -128,9 +108,7 @@ def events_of(
     if "time" not in table and len(evidence) != 1:
         raise InputError("gauges: add a `time` column, with the start of each reading's interval in UTC.")
     if "time" in table and not table["time"].isin(events["time"]).any():
-        raise InputError(
-            "gauges: no reading has a time of the background. Both are the interval's start, in UTC."
-        )
+        raise InputError("gauges: no reading has a time of the background. Both are the interval's start, in UTC.")
     table = table.dropna(subset="value")
     for number, one in enumerate(evidence):
         now = table[table["time"] == one.time] if "time" in table else table

@@ -19,16 +19,12 @@ def _wetness(prepared: Prepared, wish: Ensemble, times: np.ndarray) -> np.ndarra
             rain = prepared.gauges(wish.gauges or gauges[0], block, FITTING_ROLES)
         else:
             rain = prepared.values(prepared.manifest.names("grid")[0], block).reshape(len(block), -1)
-        found.append(
-            [np.nanmax(rain, 1, initial=0), np.nansum(rain, 1) / np.isfinite(rain).sum(1).clip(min=1)]
-        )
+        found.append([np.nanmax(rain, 1, initial=0), np.nansum(rain, 1) / np.isfinite(rain).sum(1).clip(min=1)])
     return np.concatenate(found, 1)
 
 
 def _between(times: np.ndarray, first: dt.date, last: dt.date) -> np.ndarray:
-    return times[
-        (times >= np.datetime64(first_instant(first))) & (times <= np.datetime64(last_instant(last)))
-    ]
+    return times[(times >= np.datetime64(first_instant(first))) & (times <= np.datetime64(last_instant(last)))]
 
 
 def choose_events(prepared: Prepared, wish: Ensemble, times: np.ndarray) -> np.ndarray:
@@ -40,16 +36,12 @@ def choose_events(prepared: Prepared, wish: Ensemble, times: np.ndarray) -> np.n
         found = [_between(times, moment, moment) for moment in events]
         for moment, steps in zip(events, found, strict=True):
             if not len(steps):
-                raise InputError(
-                    f"events: nothing starts at {moment}. The data run from {times[0]} to {times[-1]}."
-                )
+                raise InputError(f"events: nothing starts at {moment}. The data run from {times[0]} to {times[-1]}.")
         chosen = np.concatenate([times[:0], *found])
     elif isinstance(events, Heaviest) and len(chosen):
         by_peak, by_mean = np.argsort(-_wetness(prepared, wish, chosen), axis=1, kind="stable")
         peaks = by_peak[: events.peak]
         chosen = chosen[np.r_[peaks, by_mean[~np.isin(by_mean, peaks)][: events.mean]]]
     if not len(chosen):
-        raise InputError(
-            f"events: none is left. Choose events, or periods.test, within {times[0]} to {times[-1]}."
-        )
+        raise InputError(f"events: none is left. Choose events, or periods.test, within {times[0]} to {times[-1]}.")
     return np.unique(chosen)

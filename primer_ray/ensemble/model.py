@@ -84,9 +84,7 @@ class Model:
         """
         known = self._card.names("grid") + list(self._leads)
         if source is not None and source not in known:
-            raise InputError(
-                f"source: the model knows {', '.join(known)}, not {source!r}. Leave it out for another."
-            )
+            raise InputError(f"source: the model knows {', '.join(known)}, not {source!r}. Leave it out for another.")
         if not 0 <= seed < 2**32:
             raise InputError(f"seed: {seed} is not between 0 and {2**32 - 1}.")
         given = {
@@ -94,9 +92,7 @@ class Model:
             "gauges": None if gauges is None or gauges.empty else "gauges",
         }
         try:
-            wish = Ensemble.model_validate(
-                given | {"method": method, "prior": prior, "tau": tau, "members": members}
-            )
+            wish = Ensemble.model_validate(given | {"method": method, "prior": prior, "tau": tau, "members": members})
         except ValidationError as error:
             raise InputError(explain(error)) from error
         recipe = choose_recipe(self._card, wish)

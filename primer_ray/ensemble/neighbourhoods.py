@@ -59,9 +59,7 @@ def distribution_at(networks: Networks, card: Card, evidence: Evidence, cells: n
             targets = reached[first : first + _TARGETS_AT_ONCE]
             sites = np.concatenate([position[given], centres[targets]])
             arrays = sites, features(sites), readings[given], np.array(label), card.calendar(evidence.time)
-            found = networks.distribution(
-                Sites(*(torch.tensor(one, device=networks.device)[None] for one in arrays))
-            )
+            found = networks.distribution(Sites(*(torch.tensor(one, device=networks.device)[None] for one in arrays)))
             total[targets] += total.new_tensor(weight[targets, None]) * found.parameters[0]
         weights += weight
     return Distribution(total / total.new_tensor(weights[:, None]))

@@ -20,9 +20,7 @@ def memory_weights(memory: float) -> np.ndarray:
 
 def _number(time: np.datetime64 | None, unit: np.timedelta64) -> int:
     """Positive for any date, as a seed must be."""
-    return (
-        0 if time is None else int((time.astype("datetime64[s]") - np.datetime64("-1000-01-01", "s")) // unit)
-    )
+    return 0 if time is None else int((time.astype("datetime64[s]") - np.datetime64("-1000-01-01", "s")) // unit)
 
 
 class MemberNoise:
@@ -32,22 +30,14 @@ class MemberNoise:
     an autoregression, so steps can be drawn in any order, on any machine.
     """
 
-    def __init__(
-        self, seed: int, members: range, evidence: Evidence, step: np.timedelta64, fit: Calibration
-    ) -> None:
+    def __init__(self, seed: int, members: range, evidence: Evidence, step: np.timedelta64, fit: Calibration) -> None:
         now, issued = _number(evidence.time, step), _number(evidence.issued, np.timedelta64(1, "m"))
         terms = {0: 1.0}
         if evidence.time is not None:
             passing = memory_weights(fit.memory) * math.sqrt(1 - fit.lasting)
-            terms = {now - lag: float(weight) for lag, weight in enumerate(passing)} | {
-                1: math.sqrt(fit.lasting)
-            }
+            terms = {now - lag: float(weight) for lag, weight in enumerate(passing)} | {1: math.sqrt(fit.lasting)}
         self._streams = [
-            [
-                (weight, np.random.default_rng([seed, member, issued, time]))
-                for time, weight in terms.items()
-                if weight
-            ]
+            [(weight, np.random.default_rng([seed, member, issued, time])) for time, weight in terms.items() if weight]
             for member in members
         ]
 

@@ -23,9 +23,7 @@ def choose_recipe(card: Card, wish: Ensemble) -> Recipe:
     """`card` is stage 2's. A grid named as the prior means its stage 1 prior, which has seen no gauge."""
     prior = wish.prior or card.prior
     if prior not in card.sources:
-        raise InputError(
-            f"prior: the model was not trained on {prior!r}. Use one of {', '.join(card.sources)}."
-        )
+        raise InputError(f"prior: the model was not trained on {prior!r}. Use one of {', '.join(card.sources)}.")
     stage = 1 if wish.prior in card.names("grid") else 2
     obstacles = {
         "the model was trained without gauges": not card.conditional,

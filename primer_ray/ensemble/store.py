@@ -21,12 +21,15 @@ def _skeleton(
     coords: dict[str, xr.Variable], chunks: tuple[int, ...], step: np.timedelta64, about: dict[str, Any]
 ) -> dict[str, bytes]:
     """The files of the store before any member is drawn."""
-    frame = xr.Dataset(
-        coords=coords, attrs={"Conventions": "CF-1.11", "format_version": FORMAT_VERSION} | about
-    )
+    frame = xr.Dataset(coords=coords, attrs={"Conventions": "CF-1.11", "format_version": FORMAT_VERSION} | about)
     if "time" in coords:
         frame.coords["time_bnds"] = ("time", "bnds"), np.stack([frame["time"], frame["time"] + step], 1)
         frame["time"].encoding = {"units": "seconds since 1970-01-01", "bounds": "time_bnds"}
+    if "lead_time" in coords:
+        frame.coords["lead_time_bnds"] = (
+            ("lead_time", "bnds"),
+            np.stack([frame["lead_time"] - step, frame["lead_time"]], 1),
+        )
     files: dict[str, Any] = {}
     frame.to_zarr(MemoryStore(files), consolidated=False, zarr_format=3)
     zarr.open_group(MemoryStore(files)).create_array(
@@ -39,9 +42,7 @@ def _skeleton(
         attributes=RAIN | ({"cell_methods": "time: sum"} if "time" in coords else {}),
         chunk_key_encoding={"name": "default", "separator": "."},  # one listing then shows every chunk
     )
-    with warnings.catch_warnings(
-        action="ignore"
-    ):  # that consolidated metadata is not in the Zarr 3 standard yet
+    with warnings.catch_warnings(action="ignore"):  # that consolidated metadata is not in the Zarr 3 standard yet
         zarr.consolidate_metadata(MemoryStore(files))
     return {name: content.to_bytes() for name, content in files.items()}
 
@@ -57,9 +58,7 @@ def begin(
     unfinished = attributes(url, WITHHELD)
     names = [name for name in storage.names_in(url) if not name.startswith(f".{WITHHELD}")]
     if names and "fingerprint" not in unfinished | attributes(url):
-        raise InputError(
-            f"{url} was not written by PRIMER, and is left as it is. Move it, or rename the ensemble."
-        )
+        raise InputError(f"{url} was not written by PRIMER, and is left as it is. Move it, or rename the ensemble.")
     files = _skeleton(coords, chunks, step, about)
     root = files.pop(ROOT)
     if unfinished.get("fingerprint") != about["fingerprint"]:

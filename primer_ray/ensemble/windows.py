@@ -31,9 +31,7 @@ class Windows:
     def __init__(self, network: PointNetwork, preset: Preset, mask: Tensor) -> None:
         self._network, self._windows = network, []
         total = torch.zeros(mask.shape, device=mask.device)
-        for (rows, north), (columns, east) in itertools.product(
-            *(spans(n, preset.window) for n in mask.shape)
-        ):
+        for (rows, north), (columns, east) in itertools.product(*(spans(n, preset.window) for n in mask.shape)):
             if mask[rows, columns].any():
                 corner = torch.tensor([[rows.start, columns.start]], device=mask.device)
                 weight = total.new_tensor(np.outer(north, east))

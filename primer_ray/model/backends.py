@@ -45,7 +45,5 @@ def pytorch3d_nearest(position: Tensor, present: Tensor, nodes: Tensor, count: i
 
     lengths = present.sum(1)
     found = knn_points(nodes.expand(len(position), -1, -1).contiguous(), position, lengths2=lengths, K=count)
-    padding = (
-        torch.arange(count, device=position.device) >= lengths[:, None, None]
-    )  # comes back as distance 0
+    padding = torch.arange(count, device=position.device) >= lengths[:, None, None]  # comes back as distance 0
     return found.dists.masked_fill(padding, torch.inf), found.idx

@@ -1,5 +1,6 @@
 """Each cell's distribution, as a rising map from a normal score u to the root of rain."""
 
+import itertools
 from dataclasses import dataclass
 
 import torch
@@ -7,34 +8,40 @@ from torch import Tensor
 
 # Lengths, in cells, of the Gaussian fields whose mixture makes the normal scores. The first is white noise.
 LENGTHS = (1e-3, 1.0, 2.5, 6.0, 15.0, 40.0)
-PARAMETERS = 5 + len(LENGTHS)
+# Normal scores between which the map is straight. The outer two lie beyond any draw.
+KNOTS = (-9.0, -1.5, -0.7, 0.0, 0.7, 1.4, 2.1, 9.0)
+SLOPES = len(KNOTS) - 1
+PARAMETERS = 2 + SLOPES + len(LENGTHS)
+
+_PIECES = list(itertools.pairwise(KNOTS))
+_ABOVE = KNOTS.index(0)  # the first piece above the median
 
 
 @dataclass(frozen=True)
 class Distribution:
-    """root(u) = median + lower min(u, 0) + upper max(u, 0) + tail max(u, 0)². What falls below zero is dry.
+    """root(u) is the median at u = 0, and has a slope of its own between each two knots. Below zero is dry.
 
     The map is linear in its parameters, so a weighted mean of parameters is the same mean of quantiles.
 
     Attributes:
-        parameters: (..., PARAMETERS): the four above, the kriging variance, and each length's share of the variance.
+        parameters: (..., PARAMETERS): the median, the slopes, the kriging variance, and each length's share.
     """
 
     parameters: Tensor
 
     def root(self, score: Tensor) -> Tensor:
         """`score` broadcasts against the cells."""
-        median, lower, upper, tail = self.parameters[..., :4].unbind(-1)
-        above = score.clamp(min=0)
-        return median + lower * score.clamp(max=0) + (upper + tail * above) * above
+        root, *slopes = self.parameters[..., : 1 + SLOPES].unbind(-1)
+        for slope, (low, high) in zip(slopes, _PIECES, strict=True):
+            root = torch.addcmul(root, slope, score.clamp(low, high) - min(max(0, low), high))
+        return root
 
     def score(self, root: Tensor) -> Tensor:
         """The inverse of `root`."""
-        median, lower, upper, tail = self.parameters[..., :4].unbind(-1)
-        above = (root - median).clamp(min=0)
-        return (root - median).clamp(max=0) / lower + 2 * above / (
-            upper + (upper**2 + 4 * tail * above).sqrt()
-        )
+        slopes, widths = self.parameters[..., 1 : 1 + SLOPES], root.new_tensor(KNOTS).diff()
+        rises = slopes * widths
+        starts = rises.cumsum(-1) - rises + self.parameters[..., :1] - rises[..., :_ABOVE].sum(-1, keepdim=True)
+        return KNOTS[0] + ((root[..., None] - starts) / slopes).clamp(min=0).minimum(widths).sum(-1)
 
     def expected_score(self, root: Tensor, dry: float) -> tuple[Tensor, Tensor]:
         """E[u | reading], and the share of u's variance that a reading at this cell reveals.
@@ -49,16 +56,16 @@ class Distribution:
     @property
     def loadings(self) -> Tensor:
         """Weights of the Gaussian fields, (..., length). Their squares sum to one, so u stays standard normal."""
-        return self.parameters[..., 5:].sqrt()
+        return self.parameters[..., 2 + SLOPES :].sqrt()
 
     @property
     def summary(self) -> Tensor:
-        """What the diffusion is told about each cell: median, upper spread and kriging variance."""
-        return self.parameters[..., [0, 2, 4]]
+        """What the diffusion is told about each cell: median, slope above it, and kriging variance."""
+        return self.parameters[..., [0, 1 + _ABOVE, 1 + SLOPES]]
 
-    def stretched(self, factor: float | Tensor) -> "Distribution":
-        median, spreads, rest = self.parameters.tensor_split([1, 4], -1)
-        return Distribution(torch.cat([median, factor * spreads, rest], -1))
+    def stretched(self, factor: float | Tensor, lift: float = 0) -> "Distribution":
+        median, slopes, rest = self.parameters.tensor_split([1, 1 + SLOPES], -1)
+        return Distribution(torch.cat([median + lift, factor * slopes, rest], -1))
 
     def towards(self, other: "Distribution", share: float | Tensor) -> "Distribution":
         return Distribution(self.parameters + share * (other.parameters - self.parameters))

@@ -40,9 +40,7 @@ class Kriging(nn.Module):
         squared = squares[:, :, None] + squares[:, None, :gauges] - 2 * centred @ centred[:, :gauges].mT
         distance = (squared.clamp(min=0) + 0.01).sqrt()
         shared = wide + modes @ modes[:, :gauges].mT
-        covariance = (local * (distance / -short).exp() + shared * (distance / -long).exp()) * present[
-            :, None
-        ]
+        covariance = (local * (distance / -short).exp() + shared * (distance / -long).exp()) * present[:, None]
 
         among = covariance[:, :gauges] * present[..., None] + torch.diag_embed(0.01 + nugget + 1 - present)
         precision = torch.linalg.inv(among)

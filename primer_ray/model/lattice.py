@@ -28,9 +28,7 @@ def nearest_points(position: Tensor, present: Tensor, nodes: Tensor, count: int)
         KDTree(sample[:length]).query(nodes.cpu().numpy(), k=list(range(1, count + 1)))
         for sample, length in zip(position.cpu().numpy(), present.sum(1).tolist(), strict=True)
     ]
-    distance, index = (
-        torch.from_numpy(np.stack(part)).to(position.device) for part in zip(*found, strict=True)
-    )
+    distance, index = (torch.from_numpy(np.stack(part)).to(position.device) for part in zip(*found, strict=True))
     return distance.square().float(), torch.where(distance.isfinite(), index, 0)
 
 

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from primer_ray.model.blocks import perceptron
-from primer_ray.model.distribution import LENGTHS, Distribution
+from primer_ray.model.distribution import LENGTHS, SLOPES, Distribution
 from primer_ray.model.kriging import MODES, WARP, Kriged, Kriging
 from primer_ray.model.place import Place
 
@@ -50,11 +50,11 @@ class Margins(nn.Module):
     Nothing is learned about a gauge except through its position, so new stations work like old ones.
     """
 
-    def __init__(self, width: int, features: int, backgrounds: int, geography: Geography) -> None:
+    def __init__(self, width: int, features: int, backgrounds: int, geography: Geography, detail: float = 2) -> None:
+        """`detail` is the finest scale of the learned maps, in gauge spacings."""
         super().__init__()
         self.geography = geography
-        # Any finer, and the maps learn each station's quirks, which do not carry over to its neighbours.
-        self.place = Place(geography.shape, finest=3.5 * geography.spacing)
+        self.place = Place(geography.shape, finest=detail * geography.spacing)
         self.background = nn.Parameter(torch.zeros(backgrounds, 4))
         self.encode = perceptron(features + Place.width + 8, width, width)
         self.weather = perceptron(width + 3, _WEATHER, _WEATHER)
@@ -65,7 +65,7 @@ class Margins(nn.Module):
         self.log_range = nn.Parameter((torch.tensor([1.0, 4.0]) * geography.spacing).log())
         self.join = nn.Linear(width + 3 + 2 * _NEARBY, width)
         self.blocks = nn.ModuleList(perceptron(width, width, width) for _ in range(2))
-        self.output = nn.Linear(width, 4)
+        self.output = nn.Linear(width, 2 + SLOPES)
         self.correlation = perceptron(width, width // 2, len(LENGTHS))
         with torch.no_grad():  # start as plain kriging of the background's misfit
             for parameter in (*self.guess.parameters(), *self.output.parameters()):
@@ -87,16 +87,14 @@ class Margins(nn.Module):
         estimate = guess[:, gauges:] + gain[:, gauges:] * kriged.estimate
 
         told = torch.stack([estimate, kriged.variance, gauged.expand_as(estimate)], -1)
-        hidden = self.join(
-            torch.cat([hidden[:, gauges:], told, *self._nearby(kriged, estimate, roots, present)], -1)
-        )
+        hidden = self.join(torch.cat([hidden[:, gauges:], told, *self._nearby(kriged, estimate, roots, present)], -1))
         for block in self.blocks:
             hidden = hidden + block(hidden)
         output = self.output(hidden)
-        spreads = functional.softplus(output[..., 1:] - output.new_tensor([1.5, 1.5, 4])) + 1e-4
+        slopes = functional.softplus(output[..., 1:2] + output[..., 2:] - 1.5) + 1e-3
         shares = self.correlation(hidden.detach()).softmax(-1).clamp(min=1e-8)
         median = estimate[..., None] + output[..., :1]
-        return Distribution(torch.cat([median, spreads, kriged.variance[..., None], shares], -1))
+        return Distribution(torch.cat([median, slopes, kriged.variance[..., None], shares], -1))
 
     def _describe(self, sites: Sites, roots: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
         """Features of each site in today's weather, and whether there is any gauge, (sample, 1)."""
@@ -107,12 +105,8 @@ class Margins(nn.Module):
         inputs = [sites.features, self.place(position), shared[:, None].expand(-1, position.shape[1], -1)]
         hidden = self.encode(torch.cat(inputs, -1))
         weight = present / present.sum(1, keepdim=True).clamp(min=1)
-        readings = torch.stack(
-            [roots, roots - (roots * weight).sum(1, keepdim=True), (roots > 0).float()], -1
-        )
-        weather = (weight[:, None] @ self.weather(torch.cat([hidden[:, : roots.shape[1]], readings], -1)))[
-            :, 0
-        ]
+        readings = torch.stack([roots, roots - (roots * weight).sum(1, keepdim=True), (roots > 0).float()], -1)
+        weather = (weight[:, None] @ self.weather(torch.cat([hidden[:, : roots.shape[1]], readings], -1)))[:, 0]
         gauged = present.amax(1, keepdim=True)
         return hidden + self.adapt(hidden + self.recall(torch.cat([weather, gauged], -1))[:, None]), gauged
 
@@ -125,7 +119,5 @@ class Margins(nn.Module):
             count = sums[..., 4] + 1e-4
             mean, square, wet, surprise = (sums[..., :4] / count[..., None]).unbind(-1)
             deviation = (square - mean**2).clamp(min=1e-4).sqrt()
-            statistics.append(
-                torch.stack([mean, mean - estimate, deviation, wet, surprise, count.log() / 5], -1)
-            )
+            statistics.append(torch.stack([mean, mean - estimate, deviation, wet, surprise, count.log() / 5], -1))
         return statistics

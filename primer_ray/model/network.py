@@ -32,17 +32,6 @@ class View:
         return cls(points, Lattice.over(points, grid), points.position + corner[:, None])
 
 
-def rain_channels(state: Tensor, noise_scale: Tensor) -> Tensor:
-    """The input for rain: the state, and how much of the noise the mollifier has left at each point."""
-    blank = torch.zeros_like(state)
-    return torch.stack([state, noise_scale.expand_as(state), blank, blank], -1)
-
-
-def score_channels(state: Tensor, summary: Tensor) -> Tensor:
-    """The input for normal scores: the state, and three numbers on each cell's distribution."""
-    return torch.cat([state[..., None], summary.expand(*state.shape, -1)], -1)
-
-
 def _waves(step: Tensor, size: int) -> Tensor:
     angle = step[:, None] * torch.logspace(-0.5, -3.5, size // 2, device=step.device)
     return torch.cat([angle.sin(), angle.cos()], -1)

@@ -25,7 +25,5 @@ class Place(nn.Module):
     def forward(self, position: Tensor) -> Tensor:
         """(sample, point, 2), in cells north and east of the domain's corner, to (sample, point, width)."""
         xy = (2 * position / position.new_tensor(self.shape) - 1).flip(-1)[None]
-        read = [
-            functional.grid_sample(one, xy, padding_mode="border", align_corners=True) for one in self.maps
-        ]
+        read = [functional.grid_sample(one, xy, padding_mode="border", align_corners=True) for one in self.maps]
         return torch.cat(read, 1)[0].permute(1, 2, 0)

@@ -21,16 +21,12 @@ _MOST_PAIRS_PER_CELL = 1.2
 def _depthwise(field: Tensor, weight: Tensor) -> Tensor:
     """Convolve (batch, row, column, channel). Channels last is several times faster than the default."""
     planes = field.permute(0, 3, 1, 2)
-    return functional.conv2d(planes, weight[:, None], padding=KERNEL // 2, groups=len(weight)).permute(
-        0, 2, 3, 1
-    )
+    return functional.conv2d(planes, weight[:, None], padding=KERNEL // 2, groups=len(weight)).permute(0, 2, 3, 1)
 
 
 def _weight_gradient(field: Tensor, gradient: Tensor) -> Tensor:
     """The field convolved with the gradient: as a forward pass it is several times faster than autograd's."""
-    samples = [
-        _depthwise(one[None], outer.permute(2, 0, 1)) for one, outer in zip(field, gradient, strict=True)
-    ]
+    samples = [_depthwise(one[None], outer.permute(2, 0, 1)) for one, outer in zip(field, gradient, strict=True)]
     return torch.cat(samples).sum(0).permute(2, 0, 1)
 
 

@@ -43,11 +43,7 @@ def _gauges(evidence: Evidence, domain: Domain, time: np.datetime64) -> tuple[pd
     usable = table[inside].dropna()
     if usable.empty and evidence.background is None:
         raise InputError("gauges: none in the domain has a value. Give a reading, or a background.")
-    notes = (
-        []
-        if inside.all()
-        else [f"Left out {(~inside).sum()} of {len(table)} gauges: outside {_extent(domain)}."]
-    )
+    notes = [] if inside.all() else [f"Left out {(~inside).sum()} of {len(table)} gauges: outside {_extent(domain)}."]
     return (None if usable.empty else usable), notes
 
 

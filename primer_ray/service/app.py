@@ -56,9 +56,7 @@ def _document_bodies(app: FastAPI) -> None:
     }
 
 
-def create_app(
-    description: dict[str, Any], ask: Callable[[Question], Awaitable[Reply]], token: str | None
-) -> FastAPI:
+def create_app(description: dict[str, Any], ask: Callable[[Question], Awaitable[Reply]], token: str | None) -> FastAPI:
     """The service for a model with this description. `ask` takes a question to that model."""
     app = FastAPIOffline(title="PRIMER", version=version("primer-ray"), redoc_url=None)
     app.mount("/page", StaticFiles(directory=_PAGE))

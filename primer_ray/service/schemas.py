@@ -72,9 +72,7 @@ class Background(Section):
     @model_validator(mode="after")
     def _check_shape(self) -> Self:
         if len(self.values) != len(self.lat) or any(len(row) != len(self.lon) for row in self.values):
-            raise ValueError(
-                f"values needs {len(self.lat)} rows, one for each lat, of {len(self.lon)} numbers each"
-            )
+            raise ValueError(f"values needs {len(self.lat)} rows, one for each lat, of {len(self.lon)} numbers each")
         return self
 
 

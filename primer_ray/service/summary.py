@@ -41,9 +41,7 @@ def as_json(ensemble: xr.DataArray, options: Options, interval: str, notes: list
         seed=options.seed,
         mean=_nested(mean),
         spread=_nested(members.std(axis=0, ddof=1) if len(members) > 1 else np.full_like(mean, np.nan)),
-        quantiles={
-            _label(level): _nested(field) for level, field in zip(options.quantiles, quantiles, strict=True)
-        },
+        quantiles={_label(level): _nested(field) for level, field in zip(options.quantiles, quantiles, strict=True)},
         exceedance={
             _label(level): _nested(np.where(np.isnan(mean), np.nan, (members > level).mean(axis=0)))
             for level in options.thresholds
@@ -57,6 +55,4 @@ def as_netcdf(ensemble: xr.DataArray, notes: list[str]) -> bytes:
     dataset = ensemble.to_dataset(name="precipitation").assign_attrs(Conventions="CF-1.10")
     if notes:
         dataset.attrs["comment"] = "\n".join(notes)
-    return bytes(
-        dataset.to_netcdf(engine="h5netcdf", encoding={"precipitation": {"zlib": True, "complevel": 1}})
-    )
+    return bytes(dataset.to_netcdf(engine="h5netcdf", encoding={"precipitation": {"zlib": True, "complevel": 1}}))

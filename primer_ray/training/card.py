@@ -21,14 +21,19 @@ class Calibration(BaseModel):
     Attributes:
         stretch: Factor on each cell's spread.
         amount: Factor on the rain.
+        lift: Added to the root of rain, which sets how often it is wet.
         trust: Share of the diffusion's departure from a Gaussian field that is followed.
+        drift, swell: The mean and deviation that this gives the normal scores. They are taken out again.
         memory: Correlation of the passing part of a member's noise from one step to the next.
         lasting: Share of a member's noise that never changes: what the model has wrong about a place.
     """
 
     stretch: float = 1
     amount: float = 1
+    lift: float = 0
     trust: float = 0
+    drift: float = 0
+    swell: float = 1
     memory: float = 0
     lasting: float = 0
 

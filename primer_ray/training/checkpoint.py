@@ -32,9 +32,7 @@ class Checkpoint:
             for group, tensors in self.tensors.items()
             for name, tensor in tensors.items()
         }
-        header = {
-            "primer": json.dumps({"card": self.card.model_dump(mode="json"), "progress": self.progress})
-        }
+        header = {"primer": json.dumps({"card": self.card.model_dump(mode="json"), "progress": self.progress})}
         storage.write_bytes(url, safetensors.torch.save(flat, header))
 
     @classmethod
@@ -47,9 +45,7 @@ class Checkpoint:
         except FileNotFoundError as error:
             raise InputError(f"{url} does not exist. Run `primer train` first.") from error
         except (SafetensorError, KeyError) as error:
-            raise InputError(
-                f"{url} is damaged, or is no PRIMER checkpoint. Delete it and train again."
-            ) from error
+            raise InputError(f"{url} is damaged, or is no PRIMER checkpoint. Delete it and train again.") from error
         storage.require_format(url, header["card"].get("format_version"), FORMAT_VERSION)
         tensors: dict[str, dict[str, Tensor]] = {}
         for key, tensor in flat.items():
@@ -60,6 +56,6 @@ class Checkpoint:
     def networks(self) -> Networks:
         """The best weights, ready to sample, on the GPU if there is one."""
         with torch.random.fork_rng(devices=[]):
-            networks = Networks(self.card, self.tensors["best"]["covered"].numpy())
+            networks = Networks(self.card, *(self.tensors["best"][name].numpy() for name in ("covered", "relief")))
         networks.load_state_dict(self.tensors["best"])
         return networks.to("cuda" if torch.cuda.is_available() else "cpu").eval().requires_grad_(False)

@@ -15,9 +15,7 @@ def loss_plot(histories: dict[int, list[dict[str, Any]]]) -> bytes:
         if part in history[0]["training"]
     ]
     figure = Figure(figsize=(3.8 * len(panels), 3.2), layout="constrained")
-    for axes, (stage, part, history) in zip(
-        figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True
-    ):
+    for axes, (stage, part, history) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
         steps = [check["step"] for check in history]
         axes.plot(steps, [check["training"][part] for check in history], ".--", color="0.4", label="training")
         for name in history[0]["validation"]:

@@ -35,8 +35,4 @@ def progress_url(output: str) -> str:
 
 def read_record(output: str, stage: int) -> dict[str, Any]:
     """Empty unless the stage has finished."""
-    return (
-        (storage.read_json(record_url(output, stage)) or {})
-        if storage.exists(weights_url(output, stage))
-        else {}
-    )
+    return (storage.read_json(record_url(output, stage)) or {}) if storage.exists(weights_url(output, stage)) else {}

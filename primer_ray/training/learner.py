@@ -35,32 +35,22 @@ class Learner:
     def __init__(self, plan: Plan, device: torch.device) -> None:
         seed_torch(plan.seed, plan.card.stage)
         self.plan, self.step = plan, 0
-        self.networks = Networks(plan.card, plan.covered).to(device)
+        self.networks = Networks(plan.card, plan.covered, plan.relief).to(device)
         self.average = copy.deepcopy(self.networks).eval().requires_grad_(False)
         self.best = {name: tensor.to("cpu", copy=True) for name, tensor in self.average.state_dict().items()}
         groups = [
             {"params": [*self.networks.prior.parameters()], "peak": plan.learning_rate, "weight_decay": 0.01},
             {"params": [*self.networks.margins.parameters()], "peak": _MARGIN_RATE, "weight_decay": 0.1},
         ]
-        self.optimiser = torch.optim.AdamW(
-            [one for one in groups if one["params"]], betas=(0.9, 0.99), fused=True
-        )
-        self.scaler = torch.GradScaler(
-            device.type, enabled=device.type == "cuda" and not has_bfloat16(device)
-        )
+        self.optimiser = torch.optim.AdamW([one for one in groups if one["params"]], betas=(0.9, 0.99), fused=True)
+        self.scaler = torch.GradScaler(device.type, enabled=device.type == "cuda" and not has_bfloat16(device))
         self.losses: nn.Module = Losses(self.networks, plan.card)
         if distributed.is_initialized():
-            self.losses = DistributedDataParallel(
-                self.losses, broadcast_buffers=False, gradient_as_bucket_view=True
-            )
+            self.losses = DistributedDataParallel(self.losses, broadcast_buffers=False, gradient_as_bucket_view=True)
         self._pairs = [*self.average.parameters()], [*self.networks.parameters()]
         # In whole gigabytes, so that the same machine splits a batch the same way every time.
-        share = (
-            1 if device.type == "cuda" or not distributed.is_initialized() else distributed.get_world_size()
-        )
-        memory = (
-            (free_memory(device) - 12 * sum(one.numel() for one in self._pairs[1])) // _GIGABYTE * _GIGABYTE
-        )
+        share = 1 if device.type == "cuda" or not distributed.is_initialized() else distributed.get_world_size()
+        memory = (free_memory(device) - 12 * sum(one.numel() for one in self._pairs[1])) // _GIGABYTE * _GIGABYTE
         cells = math.prod(min(side, plan.card.preset.window) for side in plan.card.domain.shape)
         self.at_once = samples_that_fit(memory / share / 2, plan.card.preset, cells, training=True)
 
@@ -73,10 +63,7 @@ class Learner:
         """The batch in parts that fit in memory."""
         whole = as_tensors(batch, self.networks.device)
         return [
-            {
-                key: values[first : first + self.at_once] if values.ndim else values
-                for key, values in whole.items()
-            }
+            {key: values[first : first + self.at_once] if values.ndim else values for key, values in whole.items()}
             for first in range(0, len(whole["field"]), self.at_once)
         ]
 
@@ -88,9 +75,7 @@ class Learner:
             with self.losses.no_sync() if hold else contextlib.nullcontext():  # type: ignore[operator]
                 share = len(piece["field"]) / len(batch["field"])
                 losses = {name: share * values.mean() for name, values in self.losses(piece).items()}
-                total = sum(
-                    loss * (0.1 if name in ("scores", "correlation") else 1) for name, loss in losses.items()
-                )
+                total = sum(loss * (0.1 if name in ("scores", "correlation") else 1) for name, loss in losses.items())
                 self.scaler.scale(total).backward()
             totals = {name: totals.get(name, 0) + loss.item() for name, loss in losses.items()}
 
@@ -125,9 +110,7 @@ class Learner:
             "best": self.best,
             "current": self.networks.state_dict(),
             "average": self.average.state_dict(),
-            "optimiser": {
-                f"{index}/{key}": value for index, kept in state.items() for key, value in kept.items()
-            },
+            "optimiser": {f"{index}/{key}": value for index, kept in state.items() for key, value in kept.items()},
         }
 
     def restore(self, checkpoint: Checkpoint) -> None:

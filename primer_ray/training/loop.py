@@ -35,9 +35,7 @@ def resumable(plan: Plan) -> Checkpoint | None:
     return checkpoint if checkpoint and checkpoint.card.fingerprint == plan.card.fingerprint else None
 
 
-def run_stage(
-    plan: Plan, batches: Iterable[Batch], device: torch.device, rank: int = 0, workers: int = 1
-) -> Learner:
+def run_stage(plan: Plan, batches: Iterable[Batch], device: torch.device, rank: int = 0, workers: int = 1) -> Learner:
     """Train from the checkpoint on, with one batch for each step that remains. Worker 0 does the writing."""
     learner, stage = Learner(plan, device), plan.card.stage
     history: list[dict[str, Any]] = []
@@ -73,9 +71,7 @@ def run_stage(
         for part in improved:
             learner.keep(part)
         training = {name: float(np.mean([losses[name] for losses in recent])) for name in recent[0]}
-        history.append(
-            {"step": learner.step, "training": training, "validation": validation, "kept": improved}
-        )
+        history.append({"step": learner.step, "training": training, "validation": validation, "kept": improved})
         recent = []
         stalled = plan.patient and not any(check["kept"] for check in history[-_PATIENCE:])
         finished = stalled or learner.step == plan.steps

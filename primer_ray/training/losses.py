@@ -1,15 +1,17 @@
 """What one batch costs: the prior's denoising error, the margins' quantile error, and the fit of the field."""
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from primer_ray.diffusion.channels import rain_channels, score_channels
 from primer_ray.diffusion.gaussian import correlation, gaussian_field
 from primer_ray.diffusion.mollifier import Mollifier
 from primer_ray.diffusion.objective import Noised, denoising_loss, noised
 from primer_ray.diffusion.schedule import STEPS
 from primer_ray.model.distribution import LENGTHS, PARAMETERS, Distribution
 from primer_ray.model.margins import Sites
-from primer_ray.model.network import View, rain_channels, score_channels
+from primer_ray.model.network import View
 from primer_ray.training.card import Card
 from primer_ray.training.networks import Networks
 from primer_ray.training.precision import mixed_precision
@@ -27,7 +29,7 @@ def quantile_loss(distribution: Distribution, roots: Tensor, dry: float, power: 
     quantile = distribution.root(torch.special.ndtri(level.clamp(1e-4, 1 - 1e-4)))
     as_root = torch.where(roots > 0, roots - quantile, (dry - quantile).clamp(max=0))
     as_rain = roots ** (1 / power) - quantile.clamp(min=1e-4) ** (1 / power)
-    return (level * (as_root + 2 * as_rain) + (-as_root).relu() + 2 * (-as_rain).relu()).mean(0)
+    return (level * (as_root + as_rain) + (-as_root).relu() + (-as_rain).relu()).mean(0)
 
 
 def correlation_loss(distribution: Distribution, roots: Tensor, ground: Tensor, dry: float) -> Tensor:
@@ -54,8 +56,15 @@ class Losses(nn.Module):
         mask, corner, source = batch["field"].isfinite(), batch["corner"], batch["source"]
         step = _steps(count, mask.device)
         mollify = Mollifier(mask)
-        rain = noised(mollify(batch["field"]), mollify(torch.randn_like(batch["field"])), step)
-        channels, velocity = rain_channels(rain.state, mollify.noise_scale), rain.velocity
+        rows, columns = mask.shape[1:]
+        places = zip(source.tolist(), corner.tolist(), strict=True)
+        relief = torch.stack([self.networks.relief[one, y : y + rows, x : x + columns] for one, (y, x) in places])
+        rain = noised(
+            mollify(self.card.transform.scaled(batch["field"], 1 / relief)),
+            mollify(torch.randn_like(batch["field"])),
+            step,
+        )
+        channels, velocity = rain_channels(rain.state, mollify, rain.alpha, rain.sigma), rain.velocity
 
         if self.card.conditional:
             losses, distribution = self._margins(batch)
@@ -79,9 +88,7 @@ class Losses(nn.Module):
         given, transform = int(batch["given"]), self.card.transform
         centres, roots = batch["position"][:, given:].floor() + 0.5, batch["roots"][:, given:]
         position = torch.cat([batch["position"][:, :given], centres], 1)
-        sites = Sites(
-            position, batch["features"], batch["roots"][:, :given], batch["background"], batch["calendar"]
-        )
+        sites = Sites(position, batch["features"], batch["roots"][:, :given], batch["background"], batch["calendar"])
         experts = [expert(sites) for expert in self.networks.margins]
         mean = Distribution(torch.stack([expert.parameters for expert in experts]).mean(0))
         errors = [
@@ -122,7 +129,9 @@ class Losses(nn.Module):
 
 
 def _steps(count: int, device: torch.device) -> Tensor:
-    """Uniform over the schedule, and spread evenly within the batch, which steadies the gradient."""
-    return ((torch.randperm(count) + torch.rand(count)) / count * STEPS).long().clamp(max=STEPS - 1).to(
-        device
-    ) + 1
+    """Spread evenly within the batch, which steadies the gradient.
+
+    A quarter go to the noisiest twelfth of the schedule, where the largest scales are decided.
+    """
+    share = (torch.randperm(count) + torch.rand(count)).numpy() / count
+    return torch.tensor(np.interp(share, [0, 0.75, 1], [1, STEPS * 11 / 12, STEPS]).round(), device=device).long()

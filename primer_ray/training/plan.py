@@ -20,7 +20,7 @@ _PASSES = 60  # over the training period, at most; the validation loss picks the
 @dataclass(frozen=True)
 class Plan:
     """Attributes:
-    covered: The cells that some source covers, (row, column).
+    covered, relief: As `Networks` keeps them.
     weights: Each source's share of the samples for the prior.
     patient: Stop early once the validation loss no longer falls; not when the user has set the steps.
     """
@@ -28,6 +28,7 @@ class Plan:
     output: str
     card: Card
     covered: np.ndarray
+    relief: np.ndarray
     seed: int
     steps: int
     batch: int
@@ -40,9 +41,7 @@ class Plan:
         random = np.random.default_rng([self.seed, self.card.stage, step, rank])
         count = math.ceil(self.batch / workers)
         # Evenly spaced picks give each batch close to the stated mix.
-        picks = np.searchsorted(
-            np.cumsum([*self.weights.values()]), (np.arange(count) + random.random()) / count
-        )
+        picks = np.searchsorted(np.cumsum([*self.weights.values()]), (np.arange(count) + random.random()) / count)
         names = [list(self.weights)[min(pick, len(self.weights) - 1)] for pick in picks]
         batch = samples.fields(names, random)
         return batch | samples.neighbourhoods(count, random) if self.card.conditional else batch
@@ -65,7 +64,7 @@ def source_weights(card: Card, given: dict[str, float] | None) -> dict[str, floa
 def plan_stage(config: Config, stage: int, fingerprint: str) -> Plan:
     prepared, preset = Prepared(config.output), PRESETS[config.model.preset]
     settings = config.train.stage1 if stage == 1 else config.train.stage2
-    card, covered = survey(prepared, preset, stage, fingerprint)
+    card, covered, relief = survey(prepared, preset, stage, fingerprint)
     batch = settings.batch or preset.batch
     windows = len(prepared.steps("train")) * max(1, covered.sum() / preset.window**2)
     steps = min(preset.steps[stage - 1], max(_FEWEST_STEPS, round(_PASSES * windows / batch)))
@@ -73,6 +72,7 @@ def plan_stage(config: Config, stage: int, fingerprint: str) -> Plan:
         output=config.output,
         card=card,
         covered=covered,
+        relief=relief,
         seed=config.seed,
         steps=settings.steps or steps,
         batch=batch,

@@ -48,9 +48,7 @@ class Samples:
 
     @cached_property
     def _columns(self) -> dict[str, np.ndarray]:
-        return {
-            name: self.prepared.stations(name, FITTING_ROLES).index.to_numpy() for name in self._positions
-        }
+        return {name: self.prepared.stations(name, FITTING_ROLES).index.to_numpy() for name in self._positions}
 
     @cached_property
     def _assimilated(self) -> dict[str, int]:
@@ -84,9 +82,7 @@ class Samples:
         sample = {"field": self.card.transform.standard(rain), "corner": corner}
         return sample | {"source": np.array(self.card.label(name))}, bool(np.isfinite(rain).any())
 
-    def _grid_window(
-        self, name: str, step: np.ndarray, corner: np.ndarray, random: np.random.Generator
-    ) -> np.ndarray:
+    def _grid_window(self, name: str, step: np.ndarray, corner: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """One point for each of the source's own cells, at a random place within it."""
         holders = self.prepared.holders(name)
         rows, columns = (axis[a : a + n] for axis, a, n in zip(holders, corner, self._window, strict=True))
@@ -118,13 +114,11 @@ class Samples:
         readings = self._readings(name, steps)
         known = np.isfinite(readings).sum(1)
         mean = np.nansum(readings, 1) / np.maximum(known, 1) / self.card.transform.scale
-        appeal = np.where(known > 0, 0.25 + np.sqrt(mean), 1e-6)
+        appeal = np.where(known > 0, 0.15 + mean**0.7, 1e-6)
         chosen = random.choice(len(steps), count, p=appeal / appeal.sum())
         return steps[chosen], (appeal.mean() / appeal[chosen]).astype(np.float32)
 
-    def _neighbourhood(
-        self, name: str, step: int, size: int, given: int, random: np.random.Generator
-    ) -> Batch:
+    def _neighbourhood(self, name: str, step: int, size: int, given: int, random: np.random.Generator) -> Batch:
         centre = random.choice(self._positions[name])
         nearest = np.argsort(np.square(self._positions[name] - centre).sum(1), kind="stable")[:size]
         chosen = np.resize(random.permutation(nearest), size)
@@ -147,9 +141,7 @@ class Samples:
             "around": self._corner(centre),
         }
 
-    def _background(
-        self, step: int, cells: np.ndarray, random: np.random.Generator
-    ) -> tuple[np.ndarray, int]:
+    def _background(self, step: int, cells: np.ndarray, random: np.random.Generator) -> tuple[np.ndarray, int]:
         """Now and then the background goes without its name, without a step on either side, or altogether."""
         grids = self.card.names("grid")
         if not grids or random.random() < 0.06:
@@ -158,9 +150,7 @@ class Samples:
         fields = self.prepared.around(name, step, self.period)
         fields[[[], [0], [2], [0, 2]][random.choice(4, p=[0.75, 0.05, 0.05, 0.15])]] = np.nan
         roots = self.card.transform.root(fields * self.card.gain[name])
-        return background_features(roots, *cells.T), self.card.background_label(name) * (
-            random.random() > 0.1
-        )
+        return background_features(roots, *cells.T), self.card.background_label(name) * (random.random() > 0.1)
 
 
 def _one_of_each(holders: np.ndarray, random: np.random.Generator) -> np.ndarray:

@@ -55,9 +55,7 @@ def train_stage(plan: Plan, run_workers: Callable[[Plan], object], tune: Callabl
 
     storage.remove(record_url(output, stage))
     Checkpoint(card, {"best": best}).save(weights_url(output, stage))
-    histories = {earlier: read_record(output, earlier)["history"] for earlier in range(1, stage)} | {
-        stage: history
-    }
+    histories = {earlier: read_record(output, earlier)["history"] for earlier in range(1, stage)} | {stage: history}
     storage.write_bytes(model_url(output, "loss.png"), loss_plot(histories))
     kept = {part: check["step"] for check in history for part in check["kept"]}
     settings = (card.settings() if stage == 2 else {}) | {

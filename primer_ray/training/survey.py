@@ -19,10 +19,11 @@ _MOST_SITES = 1000
 
 @dataclass(frozen=True)
 class _Glance:
-    """A source at some training steps: (step, site) values, and the cells where it ever has one."""
+    """A source at some training steps: (step, site) values, the cells where it ever has one, and how wet each is."""
 
     values: np.ndarray
     covered: np.ndarray
+    wetness: np.ndarray
 
 
 def station_positions(prepared: Prepared, name: str, roles: tuple[str, ...] = FITTING_ROLES) -> np.ndarray:
@@ -34,6 +35,7 @@ def station_positions(prepared: Prepared, name: str, roles: tuple[str, ...] = FI
 def _glance(prepared: Prepared, name: str, steps: np.ndarray, sites: np.ndarray) -> _Glance:
     """`sites` are the cells, (site, 2), at which a grid is read; gauges are read where they stand."""
     covered, values = np.zeros(prepared.domain.shape, bool), []
+    moments = np.zeros((3, *covered.shape))
     for block in np.array_split(steps, -(-len(steps) * covered.size // 4_000_000)):
         if name in prepared.manifest.names("gauges"):
             readings = prepared.gauges(name, block, FITTING_ROLES)
@@ -44,12 +46,24 @@ def _glance(prepared: Prepared, name: str, steps: np.ndarray, sites: np.ndarray)
             fields = prepared.background(name, block)
             covered |= np.isfinite(fields).any(0)
             values.append(fields[:, *sites.T])
+            moments += [np.isfinite(fields).sum(0), np.nansum(fields, 0), np.nansum(fields**2, 0)]
     if not covered.any():
         raise InputError(
             f"sources.{name} has no value in the training period, test stations aside. "
             "Move periods.train to where it has data, or remove the source."
         )
-    return _Glance(np.concatenate(values), covered)
+    mean, square = moments[1:] / moments[0].clip(min=1)
+    return _Glance(np.concatenate(values), covered, np.sqrt(mean * np.sqrt(square)))
+
+
+def _relief(glance: _Glance, power: float) -> np.ndarray:
+    """Wetness over the domain's, as a root. A pattern made by few storms is mostly chance, and is flattened."""
+    totals, known = np.nansum(glance.values, 1, float), glance.wetness > 0
+    if not (known.any() and totals.any()):
+        return np.ones_like(glance.wetness)
+    storms = totals.sum() ** 2 / (totals**2).sum()
+    ratio = np.where(known, glance.wetness / glance.wetness[known].mean(), 1).clip(0.25, 4)
+    return ratio ** (power * storms / (storms + 20))
 
 
 def _thinned(rows: np.ndarray, most: int = _MOST_SITES) -> np.ndarray:
@@ -68,10 +82,7 @@ def correlation_length(roots: np.ndarray, position: np.ndarray, spacing: float) 
         return 3 * spacing
     correlation, distance = (filled.T @ filled)[upper][usable] / size[usable], pdist(position)[usable]
     lengths = np.geomspace(1, 300, 40)
-    misfit = [
-        np.average((correlation - np.exp(-distance / one)) ** 2, weights=1 / (1 + distance))
-        for one in lengths
-    ]
+    misfit = [np.average((correlation - np.exp(-distance / one)) ** 2, weights=1 / (1 + distance)) for one in lengths]
     return float(lengths[np.argmin(misfit)])
 
 
@@ -90,24 +101,20 @@ def _gain(readings: np.ndarray, grid: np.ndarray) -> float:
     return float(np.clip(observed / estimated, 0.1, 10)) if observed and estimated else 1.0
 
 
-def survey(prepared: Prepared, preset: Preset, stage: int, fingerprint: str) -> tuple[Card, np.ndarray]:
-    """The card of a new model, and the cells that some source covers: no others are ever drawn."""
+def survey(prepared: Prepared, preset: Preset, stage: int, fingerprint: str) -> tuple[Card, np.ndarray, np.ndarray]:
+    """The card of a new model, the cells that some source covers, and the relief of each fine grid."""
     manifest, domain = prepared.manifest, prepared.domain
     grids, gauges = manifest.names("grid"), manifest.names("gauges")
     training = prepared.steps("train")
     if not len(training) or not grids + gauges:
         raise InputError("There is nothing to train on. Add a grid or gauges with data in periods.train.")
     steps = _thinned(training, _MOST_STEPS)
-    reference = (
-        max(gauges, key=lambda name: len(prepared.stations(name, FITTING_ROLES))) if gauges else grids[0]
-    )
+    reference = max(gauges, key=lambda name: len(prepared.stations(name, FITTING_ROLES))) if gauges else grids[0]
     if gauges:
         position = station_positions(prepared, reference)
     else:
         position = np.argwhere(_glance(prepared, reference, steps, np.zeros((1, 2), int)).covered)
-    glances = {
-        name: _glance(prepared, name, steps, _thinned(position).astype(int)) for name in gauges + grids
-    }
+    glances = {name: _glance(prepared, name, steps, _thinned(position).astype(int)) for name in gauges + grids}
 
     rain = glances[reference].values
     if not (rain > 0).any():
@@ -131,4 +138,6 @@ def survey(prepared: Prepared, preset: Preset, stage: int, fingerprint: str) -> 
         seasonal=days > 300,
     )
     covered = np.any([glance.covered for glance in glances.values()], axis=0)
-    return card, covered if grids else np.ones_like(covered)
+    flat = np.ones(domain.shape)
+    relief = [flat if name in card.coarse else _relief(glances[name], transform.power) for name in card.sources]
+    return card, covered if grids else np.ones_like(covered), np.array(relief, np.float32)

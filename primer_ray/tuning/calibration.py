@@ -15,7 +15,7 @@ from primer_ray.training.card import Calibration
 from primer_ray.tuning.trial import Trial, fair_crps, quadrature, quantile_crps
 
 _MOST_CASES = 120_000
-_TRUSTS = (0, 0.5, 1)
+_TRUSTS = (0.0, 0.5, 1.0)
 _LAGS = 8
 
 
@@ -24,29 +24,32 @@ def quantiles(margins: Distribution, transform: Transform) -> Tensor:
     return torch.from_numpy(transform.rain_from_root(margins.root(quadrature()[0]).numpy()))
 
 
-def fit_spread(
-    margins: Distribution, observed: Tensor, transform: Transform, storms: float
-) -> tuple[float, float]:
-    """The stretch and amount that keep the CRPS low while bringing bias, and spread over skill, near 1.
+def fit_margins(margins: Distribution, observed: Tensor, transform: Transform, storms: float) -> Calibration:
+    """The stretch, amount and lift that keep the CRPS low and bring bias, wet share and spread over skill near 1.
 
-    The CRPS alone hardly feels either. With few `storms` behind them both are mostly chance, and little is changed.
+    The CRPS alone hardly feels these. With few `storms` behind them they are mostly chance, and little is changed.
     """
-    weights = quadrature()[2]
+    weights, wet = quadrature()[2], transform.scale / 16
     plain = float(quantile_crps(quantiles(margins, transform), observed).mean()) + 1e-9
 
-    def cost(logs: np.ndarray) -> float:
-        rain = quantiles(margins.stretched(np.exp(logs[0])), transform) * np.exp(logs[1])
-        mean = weights @ rain
-        bias = (mean.mean() + 1e-9) / observed.mean()
-        spread = ((weights @ (rain - mean) ** 2).mean() + 1e-9) / (mean - observed).square().mean()
-        misfit = quantile_crps(rain, observed).mean() / plain + bias.log() ** 2 + (spread.log() / 2) ** 2 / 2
-        return float(misfit) + 10 / storms * float(logs @ logs)
+    def candidate(x: np.ndarray) -> Calibration:
+        return Calibration(stretch=np.exp(x[0]), amount=np.exp(x[1]), lift=x[2] / 4)
 
-    options = {"initial_simplex": [[0, 0], [0.1, 0], [0, 0.1]], "xatol": 5e-3, "fatol": 1e-4}
-    stretch, amount = np.exp(
-        minimize(cost, np.zeros(2), method="Nelder-Mead", options=options).x.clip(-0.5, 0.5)
-    )
-    return float(stretch), float(amount)
+    def cost(x: np.ndarray) -> float:
+        fit = candidate(x)
+        rain = fit.amount * quantiles(margins.stretched(fit.stretch, fit.lift), transform)
+        mean = weights @ rain
+        ratios = [
+            mean.mean() / observed.mean(),
+            (weights @ (rain / wet).clamp(max=1)).mean() / (observed / wet).clamp(max=1).mean(),
+            ((weights @ (rain - mean) ** 2).mean() / (mean - observed).square().mean()).sqrt(),
+        ]
+        # Spread over skill hangs on a few storms, so it counts for less.
+        misfit = torch.stack(ratios).clamp(min=1e-6).log().square() @ torch.tensor([1, 1, 0.3])
+        return float(quantile_crps(rain, observed).mean() / plain + misfit) + 10 / storms * float(x @ x)
+
+    options = {"initial_tr_radius": 0.05, "final_tr_radius": 2e-3, "maxfev": 50}
+    return candidate(minimize(cost, np.zeros(3), method="COBYQA", bounds=[(-0.5, 0.5)] * 3, options=options).x)
 
 
 def fit_persistence(
@@ -65,29 +68,36 @@ def fit_persistence(
         both = np.sqrt(weight[pairs] * weight[pairs + lag])
         size = (both * revealed[pairs] * revealed[pairs + lag]).sum()
         found.append((both * scores[pairs] * scores[pairs + lag]).sum() / size if size else 0)
-    memory, lasting = (
-        axis.ravel() for axis in np.meshgrid(np.arange(0, 0.91, 0.02), np.arange(0, 0.51, 0.01))
-    )
+    memory, lasting = (axis.ravel() for axis in np.meshgrid(np.arange(0, 0.91, 0.02), np.arange(0, 0.51, 0.01)))
     misfit = (lasting[:, None] + (1 - lasting[:, None]) * memory[:, None] ** lags - found) ** 2 @ (1 / lags)
     return float(memory[misfit.argmin()]), float(lasting[misfit.argmin()])
 
 
-def _fit_trust(trial: Trial, whole: Drawer, backgrounds: list[str | None], stretch: float) -> float:
+def _fit_trust(trial: Trial, whole: Drawer, backgrounds: list[str | None], fit: Calibration) -> Calibration:
     """By the CRPS at each station and of the differences between stations, with the same noise for each trust."""
-    drawer, plain = Drawer(whole.card, whole.networks, trial.surroundings), Calibration()
-    steps, weights = trial.weighted_steps(int(np.clip(60_000 / int(drawer.mask.sum()), 16, 96)))
+    drawer = Drawer(whole.card, whole.networks, trial.surroundings)
+    steps, weights = trial.weighted_steps(int(np.clip(25_000 / int(drawer.mask.sum()), 12, 80)))
+    evidence = [trial.evidence(step, backgrounds[step % len(backgrounds)]) for step in steps]
+    margins = [drawer.margins(one).stretched(fit.stretch, fit.lift) for one in evidence]
+
+    def at_judges(trust: float) -> Tensor:
+        noises = (MemberNoise(0, range(16), one, drawer.card.step, Calibration()) for one in evidence)
+        drawn = (drawer.scores(*pair, trust)[:, *trial.cells.T] for pair in zip(margins, noises, strict=True))
+        return torch.stack(list(drawn), 1)
+
+    local = Distribution(torch.stack([one.parameters[*trial.cells.T] for one in margins]))
     others = np.argsort(np.abs(trial.cells[:, None] - trial.cells).sum(-1), axis=1, kind="stable")
     others = others[:, [min(rank, len(others) - 1) for rank in (1, 4, 16)]].T
-    totals = np.zeros((len(_TRUSTS), 2))
-    for step, weight, observed in zip(steps, weights, trial.observed(steps), strict=True):
-        evidence = trial.evidence(step, backgrounds[step % len(backgrounds)])
-        margins = drawer.margins(evidence).stretched(stretch)
-        for total, trust in zip(totals, _TRUSTS, strict=True):
-            noise = MemberNoise(0, range(16), evidence, drawer.card.step, plain)
-            rain = drawer.conditional(margins, noise, trust)[:, *trial.cells.T]
-            between = fair_crps(rain[:, others] - rain[:, None], observed[others] - observed)
-            total += weight * np.array([np.nansum(fair_crps(rain, observed)), np.nansum(between)])
-    return _TRUSTS[int(np.argmin((totals / (totals[0] + 1e-9)).sum(1)))]
+    observed, plain, candidates, errors = trial.observed(steps), at_judges(0), [], []
+    for trust in _TRUSTS:
+        scores = at_judges(trust)
+        swell = float(scores.std() / plain.std())
+        drift = float(scores.mean() - swell * plain.mean())
+        candidates.append(fit.model_copy(update={"trust": trust, "drift": drift, "swell": swell}))
+        rain = drawer.rain(local, scores, candidates[-1])
+        between = fair_crps(rain[..., others] - rain[:, :, None], observed[:, others] - observed[:, None])
+        errors.append([weights @ np.nansum(fair_crps(rain, observed), 1), weights @ np.nansum(between, (1, 2))])
+    return candidates[int(np.argmin((np.array(errors) / (np.array(errors[0]) + 1e-9)).sum(1)))]
 
 
 @torch.no_grad()
@@ -108,22 +118,16 @@ def calibrate(prepared: Prepared, drawer: Drawer, assimilating: bool) -> Calibra
 
     def at_judges(step: int) -> Tensor:
         found = [
-            distribution_at(drawer.networks, card, trial.evidence(step, name), trial.cells)
-            for trial, name in runs
+            distribution_at(drawer.networks, card, trial.evidence(step, name), trial.cells) for trial, name in runs
         ]
         return torch.cat([margins.parameters for margins in found]).cpu()
 
     margins, totals = Distribution(torch.stack([at_judges(step) for step in steps])), np.nansum(rain, 1)
     storms = totals.sum() ** 2 / (totals**2).sum()  # the effective number of wet steps
-    stretch, amount = fit_spread(
-        Distribution(margins.parameters[known]), torch.from_numpy(rain)[known], transform, storms
-    )
+    fit = fit_margins(Distribution(margins.parameters[known]), torch.from_numpy(rain)[known], transform, storms)
 
-    margins = margins.stretched(stretch)
-    scores, revealed = margins.expected_score(
-        torch.from_numpy(transform.root(rain)).nan_to_num(), transform.dry
-    )
+    margins = margins.stretched(fit.stretch, fit.lift)
+    scores, revealed = margins.expected_score(torch.from_numpy(transform.root(rain)).nan_to_num(), transform.dry)
     weight = transform.rain_from_root(margins.root(torch.tensor(1.0)).numpy()) + transform.trace
     memory, lasting = fit_persistence(scores.numpy(), revealed.numpy(), weight * known.numpy(), steps)
-    trust = _fit_trust(trials[0], drawer, backgrounds, stretch)
-    return Calibration(stretch=stretch, amount=amount, trust=trust, memory=memory, lasting=lasting)
+    return _fit_trust(trials[0], drawer, backgrounds, fit.model_copy(update={"memory": memory, "lasting": lasting}))

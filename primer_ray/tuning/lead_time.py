@@ -47,7 +47,7 @@ def _past(prepared: Prepared, name: str, trial: Trial) -> list[tuple[Evidence, f
 @torch.no_grad()
 def fit_leads(prepared: Prepared, drawer: Drawer, name: str) -> Leads:
     """The `Leads` with the lowest CRPS, among those whose trust never rises and whose stretch never falls."""
-    card = drawer.card
+    card, fit = drawer.card, drawer.card.without_gauges
     if not card.conditional:
         return Leads()
     trial = Trial.of(prepared, card, assimilating=False)
@@ -62,40 +62,27 @@ def fit_leads(prepared: Prepared, drawer: Drawer, name: str) -> Leads:
     gain = float(np.clip(observed[known].sum() / raw[known].sum(), 0.2, 5))
 
     def margins(backgrounds: list[np.ndarray | None]) -> Distribution:
-        given = (
-            dataclasses.replace(one, background=field)
-            for one, field in zip(evidence, backgrounds, strict=True)
-        )
+        given = (dataclasses.replace(one, background=field) for one, field in zip(evidence, backgrounds, strict=True))
         found = [distribution_at(drawer.networks, card, one, trial.cells).parameters.cpu() for one in given]
         return Distribution(torch.stack(found)[known])
 
-    informed = margins([one.background * gain for one in evidence]).stretched(card.without_gauges.stretch)
+    informed = margins([one.background * gain for one in evidence]).stretched(fit.stretch, fit.lift)
     plain, truth, longest = margins([None] * len(cases)), torch.from_numpy(observed[known]), max(days)
-    distinct, which = np.unique(
-        np.broadcast_to(np.array(days)[:, None], known.shape)[known], return_inverse=True
-    )
+    distinct, which = np.unique(np.broadcast_to(np.array(days)[:, None], known.shape)[known], return_inverse=True)
 
     def candidate(x: np.ndarray) -> Leads:
-        return Leads(
-            fitted=True, gain=gain, doubt=x[0], fading=x[1] / longest, stretch=x[2], growth=x[3] / longest
-        )
+        return Leads(fitted=True, gain=gain, doubt=x[0], fading=x[1] / longest, stretch=x[2], growth=x[3] / longest)
 
     def cost(x: np.ndarray) -> float:
         leads = candidate(x)
         blend, spread = (
-            torch.tensor([at(day) for day in distinct]).float()[which, None]
-            for at in (leads.blend, leads.spread)
+            torch.tensor([at(day) for day in distinct]).float()[which, None] for at in (leads.blend, leads.spread)
         )
-        rain = (
-            quantiles(informed.towards(plain, blend).stretched(spread), card.transform)
-            * card.without_gauges.amount
-        )
+        rain = quantiles(informed.towards(plain, blend).stretched(spread), card.transform) * fit.amount
         return float(quantile_crps(rain, truth).mean() / truth.mean())
 
     bounds = [(0, 0.9), (0, 4), (0.6, 2), (0, 2)]
-    return candidate(
-        minimize(cost, [0.05, 0.3, 1, 0.2], method="COBYQA", bounds=bounds, options={"maxfev": 80}).x
-    )
+    return candidate(minimize(cost, [0.05, 0.3, 1, 0.2], method="COBYQA", bounds=bounds, options={"maxfev": 80}).x)
 
 
 def leads_for(output: str, name: str) -> Leads:
@@ -103,9 +90,7 @@ def leads_for(output: str, name: str) -> Leads:
     drawer = load_drawer(weights_url(output, 2))
     leads = fit_leads(Prepared(output), drawer, name)
     if not leads.fitted:
-        logger.warning(
-            "Too few forecasts of %s meet gauges in the validation period: its spread is assumed.", name
-        )
+        logger.warning("Too few forecasts of %s meet gauges in the validation period: its spread is assumed.", name)
     fits = storage.read_json(leads_url(output)) or {}
     storage.write_json(
         leads_url(output), fits | {name: {"model": drawer.card.fingerprint, "leads": leads.model_dump()}}

@@ -20,9 +20,7 @@ class _Fits:
 
     def __call__(self, task: bool | tuple[str, float]) -> Any:
         prepared, drawer = kept(self.output, checkpoint_url(self.output, 2), self.fingerprint)
-        return (
-            calibrate(prepared, drawer, task) if isinstance(task, bool) else try_tau(prepared, drawer, *task)
-        )
+        return calibrate(prepared, drawer, task) if isinstance(task, bool) else try_tau(prepared, drawer, *task)
 
 
 def tuned(output: str, card: Card, mapper: Mapper) -> Card:
@@ -37,6 +35,4 @@ def tuned(output: str, card: Card, mapper: Mapper) -> Card:
         crps, rmse = map(list, zip(*(found[name, tau] for tau in TAUS), strict=True))
         if any(crps):
             sweeps[name] = Sweep(tau=list(TAUS), crps=crps, rmse=rmse, chosen=TAUS[crps.index(min(crps))])
-    return card.model_copy(
-        update={"with_gauges": found[True], "without_gauges": found[False], "sweeps": sweeps}
-    )
+    return card.model_copy(update={"with_gauges": found[True], "without_gauges": found[False], "sweeps": sweeps})

@@ -24,7 +24,6 @@ def try_tau(prepared: Prepared, whole: Drawer, background: str, tau: float) -> t
     rain, observed = np.stack(drawn, 1)[..., *trial.cells.T], trial.observed(steps)
     count = weights @ np.isfinite(rain[0] + observed).sum(1) + 1e-9
     crps, squared = (
-        weights @ np.nansum(error, 1) / count
-        for error in (fair_crps(rain, observed), (rain.mean(0) - observed) ** 2)
+        weights @ np.nansum(error, 1) / count for error in (fair_crps(rain, observed), (rain.mean(0) - observed) ** 2)
     )
     return float(crps), float(np.sqrt(squared))

@@ -47,9 +47,7 @@ class Cases:
     @classmethod
     def of_forecast(cls, init_time: np.ndarray, lead_time: np.ndarray, interval: np.timedelta64) -> Self:
         lead = np.tile(lead_time.astype("timedelta64[s]"), len(init_time))
-        return cls(
-            np.repeat(init_time.astype("datetime64[s]"), len(lead_time)) + lead - interval, lead, interval
-        )
+        return cls(np.repeat(init_time.astype("datetime64[s]"), len(lead_time)) + lead - interval, lead, interval)
 
     def __len__(self) -> int:
         return len(self.start)
@@ -91,8 +89,5 @@ class Cases:
         """Independent numbers in [0, 1), (case, *shape). A case gets the same ones in any company."""
         name = zlib.crc32(stream.encode())
         return np.stack(
-            [
-                np.random.default_rng([seed, name, start % 2**63, lead]).random(shape)
-                for start, lead in self.keys
-            ]
+            [np.random.default_rng([seed, name, start % 2**63, lead]).random(shape) for start, lead in self.keys]
         )

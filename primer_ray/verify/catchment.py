@@ -23,21 +23,15 @@ MIN_COVER = 0.9
 def read_catchment(url: str) -> shapely.Geometry:
     """All the polygons of a GeoJSON file, as one area."""
     try:
-        parts = shapely.get_parts(
-            shapely.get_parts(shapely.from_geojson(storage.read_bytes(url).decode("utf-8-sig")))
-        )
+        parts = shapely.get_parts(shapely.get_parts(shapely.from_geojson(storage.read_bytes(url).decode("utf-8-sig"))))
     except (OSError, UnicodeDecodeError, shapely.errors.GEOSException) as error:
-        raise InputError(
-            f"Cannot read {url} as GeoJSON: {error}. Export the catchment as GeoJSON."
-        ) from error
+        raise InputError(f"Cannot read {url} as GeoJSON: {error}. Export the catchment as GeoJSON.") from error
     polygons = [part for part in parts if isinstance(part, shapely.Polygon) and not part.is_empty]
     if not polygons:
         raise InputError(f"{url} holds no polygon. Export the catchment's outline as a polygon.")
     west, south, east, north = shapely.total_bounds(polygons)
     if max(-south, north) > 90 or max(-west, east) > 360:
-        raise InputError(
-            f"{url} is not in degrees of longitude and latitude. Export it in WGS 84 (EPSG:4326)."
-        )
+        raise InputError(f"{url} is not in degrees of longitude and latitude. Export it in WGS 84 (EPSG:4326).")
     # Outlines traced from a terrain grid often touch themselves at a corner.
     return shapely.union_all(shapely.make_valid(polygons, method="structure", keep_collapsed=False))
 
@@ -49,10 +43,7 @@ def _equal_area(points: np.ndarray) -> np.ndarray:
 def cell_shares(store: Store, catchment: shapely.Geometry) -> np.ndarray:
     """The share of the catchment's area in each cell, (lat, lon). What lies off the grid is in none."""
     # GeoJSON cuts an area at 180°, so each part moves to the grid's side on its own.
-    parts = [
-        translate(part, store.unwrap(part.centroid.x) - part.centroid.x)
-        for part in shapely.get_parts(catchment)
-    ]
+    parts = [translate(part, store.unwrap(part.centroid.x) - part.centroid.x) for part in shapely.get_parts(catchment)]
     area = shapely.transform(shapely.segmentize(shapely.union_all(parts), 0.1), _equal_area)
     lat, lon = cell_edges(store.lat, store.lon)
     y = np.sin(np.radians(lat))
@@ -60,9 +51,7 @@ def cell_shares(store: Store, catchment: shapely.Geometry) -> np.ndarray:
     for row in range(len(shares)):
         strip = shapely.intersection(area, shapely.box(lon[0], y[row], lon[-1], y[row + 1]))
         if not strip.is_empty:
-            shares[row] = shapely.area(
-                shapely.intersection(strip, shapely.box(lon[:-1], y[row], lon[1:], y[row + 1]))
-            )
+            shares[row] = shapely.area(shapely.intersection(strip, shapely.box(lon[:-1], y[row], lon[1:], y[row + 1])))
     return shares / area.area
 
 
@@ -79,9 +68,7 @@ def _times(cases: Cases) -> dict[str, np.ndarray]:
     def stamps(times: np.ndarray) -> np.ndarray:
         return np.datetime_as_string(times, "s", "UTC")
 
-    forecast = (
-        {"init_time": stamps(cases.init_time), "lead_hours": cases.lead_hours} if cases.is_forecast else {}
-    )
+    forecast = {"init_time": stamps(cases.init_time), "lead_hours": cases.lead_hours} if cases.is_forecast else {}
     return forecast | {"start": stamps(cases.start), "end": stamps(cases.start + cases.interval)}
 
 

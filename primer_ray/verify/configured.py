@@ -31,9 +31,7 @@ class _Roster:
     def _source(self, ensemble: Ensemble) -> str | None:
         """The gauges that it can assimilate: none for a forecast, whose readings lie in its future."""
         forecast = ensemble.background in self._prepared.manifest.names("forecast")
-        usable = (
-            ensemble.gauges and not forecast and len(self._prepared.stations(ensemble.gauges, ["assimilate"]))
-        )
+        usable = ensemble.gauges and not forecast and len(self._prepared.stations(ensemble.gauges, ["assimilate"]))
         return ensemble.gauges if usable else None
 
     def _fit(self, background: str | None, gauges: str | None) -> Rivals:
@@ -67,12 +65,8 @@ def _open(prepared: Prepared, name: str) -> Store:
     store = Store(storage.join(prepared.output, "ensembles", f"{name}.zarr"), prepared.interval)
     axes = (store.lat, prepared.domain.lat), (prepared.domain.unwrap(store.lon), prepared.domain.lon)
     tolerance = prepared.domain.resolution / 100
-    if not all(
-        ours.shape == theirs.shape and np.allclose(ours, theirs, 0, tolerance) for ours, theirs in axes
-    ):
-        raise InputError(
-            f"{store.url} is not on the cells of the prepared domain. Run `primer generate` again."
-        )
+    if not all(ours.shape == theirs.shape and np.allclose(ours, theirs, 0, tolerance) for ours, theirs in axes):
+        raise InputError(f"{store.url} is not on the cells of the prepared domain. Run `primer generate` again.")
     return store
 
 
@@ -87,9 +81,7 @@ def _about(ensemble: Ensemble, store: Store) -> dict[str, Any]:
 def _entrant(name: str, ensemble: Ensemble, store: Store, cases: Cases, roster: _Roster) -> Entrant:
     fit = roster.fit(ensemble)
     if fit.background and not fit.background.cases("test").include(cases):
-        raise InputError(
-            f"{store.url} holds times that {ensemble.background} does not. Run `primer generate` again."
-        )
+        raise InputError(f"{store.url} holds times that {ensemble.background} does not. Run `primer generate` again.")
     return Entrant(
         name,
         store,
@@ -106,9 +98,7 @@ def _with_baselines(entrant: Entrant, entrants: list[Entrant], prepared: Prepare
     """A baseline is given the same background, under a gridded source's prior that gauges never tuned."""
 
     def is_baseline(one: Entrant) -> bool:
-        return (
-            one.about["prior"] in prepared.manifest.names("grid") and one.store.attributes.get("stage") != 2
-        )
+        return one.about["prior"] in prepared.manifest.names("grid") and one.store.attributes.get("stage") != 2
 
     alike = [one for one in entrants if one.about["background"] == entrant.about["background"]]
     names = () if is_baseline(entrant) else tuple(one.name for one in alike if is_baseline(one))
@@ -122,9 +112,7 @@ def _prior(name: str, ensemble: Ensemble, store: Store, prepared: Prepared) -> P
     if source not in known or len(starts) < 2:
         return None
     if source in prepared.manifest.names("grid"):
-        return Prior(
-            name, store, source, starts, lambda some: prepared.background(source, prepared.steps_at(some))
-        )
+        return Prior(name, store, source, starts, lambda some: prepared.background(source, prepared.steps_at(some)))
     gauges = prepared_gauges(prepared, FITTING_ROLES, source)
     return Prior(name, store, source, starts, gauges.read, gauges.sites) if gauges else None
 
@@ -145,8 +133,7 @@ def configured_study(config: Config) -> Study:
         cases = store.cases[prepared.within("test", store.cases.start)]
         if outside := len(store.cases) - len(cases):
             notes.append(
-                f"{name}: {outside:,} of its {len(store.cases):,} steps lie outside the test period "
-                "and are not scored."
+                f"{name}: {outside:,} of its {len(store.cases):,} steps lie outside the test period and are not scored."
             )
         if len(cases):
             entrants.append(_entrant(name, ensembles[name], store, cases, roster))
@@ -155,9 +142,7 @@ def configured_study(config: Config) -> Study:
         remedy = "give some stations the role `test`, or raise `holdout`"
         remedy = remedy if prepared.manifest.names("gauges") else "add a source of gauges"
         notes.insert(0, f"Nothing could be scored, since there is no test station: {remedy}.")
-    elif unmatched := [
-        one.name for one in entrants if not any(rival.kind == "forest" for rival in one.rivals)
-    ]:
+    elif unmatched := [one.name for one in entrants if not any(rival.kind == "forest" for rival in one.rivals)]:
         notes.append(
             f"No forest or other correction could be fitted as a rival to {', '.join(unmatched)}: "
             "the training and validation periods hold too few steps with gauge readings and its evidence."

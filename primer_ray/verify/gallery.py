@@ -82,9 +82,7 @@ def contest_exhibits(study: Study, contest: Contest) -> dict[str, list[Exhibit]]
 def _unscored_case(entrant: Entrant) -> Plate:
     """With no gauges to say which step was wettest, the first member does, among a sample of steps."""
     cases = entrant.cases[evenly(len(entrant.cases), 50)]
-    totals = [
-        np.nansum(entrant.store.fields(cases[index : index + 1], members=1)) for index in range(len(cases))
-    ]
+    totals = [np.nansum(entrant.store.fields(cases[index : index + 1], members=1)) for index in range(len(cases))]
     return events.case_panels([entrant], cases[np.argmax(totals, keepdims=True)], None)
 
 
@@ -103,14 +101,10 @@ def model_exhibits(study: Study, climates: list[Climate]) -> list[Exhibit]:
             ("climate", partial(priors.climate_maps, climate)),
             ("spectrum", partial(priors.prior_spectrum, climate.prior)),
         ):
-            exhibits.append(
-                _exhibit(study, f"{name}_{kind}", f"The prior's {kind}, from the draws in {name}", draw)
-            )
+            exhibits.append(_exhibit(study, f"{name}_{kind}", f"The prior's {kind}, from the draws in {name}", draw))
     if not climates:
         exhibits.append(Exhibit("climate.png", "The prior's climate", "no ensemble holds draws from a prior"))
-    exhibits.append(
-        _exhibit(study, "tau", "Choice of τ", partial(priors.tau_sweep, study.fitted.get("tau_sweep", {})))
-    )
+    exhibits.append(_exhibit(study, "tau", "Choice of τ", partial(priors.tau_sweep, study.fitted.get("tau_sweep", {}))))
     if study.loss_plot:
         reading = "Where the validation loss rises while the training loss falls, the model is overfitting."
         exhibits.append(Exhibit("loss.png", "Training loss", reading, study.loss_plot))

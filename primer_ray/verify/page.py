@@ -19,9 +19,7 @@ def _size(png: bytes) -> tuple[int, ...]:
     return struct.unpack(">II", png[16:24])
 
 
-def render_page(
-    study: Study, scores: dict[str, Any], by_sample: dict[str, Sections], others: Sections
-) -> str:
+def render_page(study: Study, scores: dict[str, Any], by_sample: dict[str, Sections], others: Sections) -> str:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -31,7 +29,5 @@ def render_page(
         "base64": lambda content: base64.b64encode(content).decode(),
         "size": _size,
     }
-    template = environment.from_string(
-        resources.files(__package__).joinpath("page.html.j2").read_text("utf-8")
-    )
+    template = environment.from_string(resources.files(__package__).joinpath("page.html.j2").read_text("utf-8"))
     return template.render(study=study, scores=scores, by_sample=by_sample, others=others, summary=summary)

@@ -92,9 +92,7 @@ def _comparison(contest: Contest, ours: Tally, theirs: Tally) -> dict[str, Any]:
         comparison[f"delta_{score}"] = theirs.mean(score) - ours.mean(score)
         comparison[f"delta_{score}_interval"] = mean_interval(totals, np.bincount(step, ours.counts(score)))
     worse = [
-        name
-        for name, chosen in seasons(contest).items()
-        if ours.mean("crps", chosen) > theirs.mean("crps", chosen)
+        name for name, chosen in seasons(contest).items() if ours.mean("crps", chosen) > theirs.mean("crps", chosen)
     ]
     return comparison | {
         "stations_worse": (ours.by_site["crps"] > theirs.by_site["crps"]).sum(),
@@ -119,9 +117,7 @@ def _entry(contest: Contest, entrant: Entrant, names: dict[Rival, str]) -> dict[
         | {f"delta_{score}": raw.mean(score) - ours.mean(score) if raw else None for score in ("mae", "crps")}
         | entrant.about
         | {
-            "rivals": {
-                names[one]: _comparison(contest, ours, contest.tallies[one]) for one in entrant.rivals
-            },
+            "rivals": {names[one]: _comparison(contest, ours, contest.tallies[one]) for one in entrant.rivals},
             "versus": {one.name: _comparison(contest, ours, contest.tallies[one]) for one in others},
             "baseline_priors": [one.name for one in contest.baselines(entrant)],
         }
@@ -137,9 +133,7 @@ def _sample(contest: Contest, names: dict[Rival, str]) -> dict[str, Any]:
         "stations": np.count_nonzero(contest.observed.by_site["n"]),
         "readings": contest.readings,
         "n": contest.observed.n,
-        "missing": {
-            names[one] if isinstance(one, Rival) else one.name: n for one, n in contest.missing.items()
-        },
+        "missing": {names[one] if isinstance(one, Rival) else one.name: n for one, n in contest.missing.items()},
         "chosen_by_rain": any(entrant.chosen_by_rain for entrant in contest.entrants),
     }
 

@@ -42,9 +42,7 @@ def brier(members: np.ndarray, observed: np.ndarray, thresholds: np.ndarray) -> 
     return properscoring.threshold_brier_score(observed, members, just_below, issorted=True)
 
 
-def variogram_terms(
-    members: np.ndarray, observed: np.ndarray, pairs: tuple[np.ndarray, np.ndarray]
-) -> np.ndarray:
+def variogram_terms(members: np.ndarray, observed: np.ndarray, pairs: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
     """(|yᵢ − yⱼ|^½ − mean |xᵢ − xⱼ|^½)² for each pair of stations.
 
     Args:
@@ -70,9 +68,7 @@ def ratio(above: np.ndarray | float, below: np.ndarray | float) -> np.ndarray:
 def _centred(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     n, x, y, xx, yy, xy = sums
     # A constant series leaves a rounding error where its variance should be zero.
-    spread_x, spread_y = (
-        np.where(n * ss - s * s > 1e-12 * n * ss, n * ss - s * s, 0) for s, ss in ((x, xx), (y, yy))
-    )
+    spread_x, spread_y = (np.where(n * ss - s * s > 1e-12 * n * ss, n * ss - s * s, 0) for s, ss in ((x, xx), (y, yy)))
     return spread_x, spread_y, n * xy - x * y
 
 

@@ -40,9 +40,7 @@ def _on_shared_cases(entrants: list[Entrant], notes: list[str]) -> list[Entrant]
     for one in entrants:
         if extra := len(one.cases) - len(shared):
             notes.append(f"{one.name}: {extra:,} steps that other stores lack are not scored.")
-    return [
-        replace(one, cases=one.cases[np.array([key in shared for key in one.cases.keys])]) for one in entrants
-    ]
+    return [replace(one, cases=one.cases[np.array([key in shared for key in one.cases.keys])]) for one in entrants]
 
 
 def _readings(
@@ -57,15 +55,11 @@ def _readings(
     So is one with an impossible reading, which `limits` counts.
     """
     unique, inverse = np.unique(starts, return_inverse=True)
-    longest = max(
-        1, BLOCK_VALUES // len(record.stations) // int(interval // usual(record.ends - record.starts))
-    )
+    longest = max(1, BLOCK_VALUES // len(record.stations) // int(interval // usual(record.ends - record.starts)))
     breaks = (np.diff(unique) != interval) | (np.arange(1, len(unique)) % longest == 0)
     sums = []
     for run in np.split(unique, np.flatnonzero(breaks) + 1):
-        rows = slice(
-            np.searchsorted(record.ends, run[0], "right"), np.searchsorted(record.starts, run[-1] + interval)
-        )
+        rows = slice(np.searchsorted(record.ends, run[0], "right"), np.searchsorted(record.starts, run[-1] + interval))
         if rows.start >= rows.stop:
             sums.append(np.full((len(run), len(chosen)), np.nan, np.float32))
             continue
@@ -80,22 +74,16 @@ def _test_stations(record: GaugeRecord, place: str, entrants: list[Entrant], not
     chosen = (record.stations["role"] == "test").to_numpy()
     if not chosen.any():
         chosen = ~chosen
-        notes.append(
-            "No station has the role `test`, so all are scored. Any that an ensemble used will flatter it."
-        )
+        notes.append("No station has the role `test`, so all are scored. Any that an ensemble used will flatter it.")
     located = np.isfinite(record.lat) & np.isfinite(record.lon)
     if not located[chosen].any():
-        raise InputError(
-            f"{place} gives no coordinates. Name a table of station, lat and lon with --stations."
-        )
+        raise InputError(f"{place} gives no coordinates. Name a table of station, lat and lon with --stations.")
     sites = Sites(record.stations["station"].to_numpy(str), record.lat, record.lon)
     inside = located & np.all([np.minimum(*one.store.cells(sites)) >= 0 for one in entrants], axis=0)
     if not inside[chosen].any():
         raise InputError(f"{place}: no test station lies within every store's grid. Check lat and lon.")
     if outside := (chosen & ~inside).sum():
-        notes.append(
-            f"{outside:,} stations have no coordinates or lie off a store's grid, and are not scored."
-        )
+        notes.append(f"{outside:,} stations have no coordinates or lie off a store's grid, and are not scored.")
     return np.flatnonzero(chosen & inside)
 
 
@@ -113,9 +101,7 @@ def _truth(record: GaugeRecord, place: str, entrants: list[Entrant], notes: list
             f"to {starts.max()}. Use gauges of the same time."
         )
     if offset := misfit(record.starts, record.ends, starts[0]):
-        notes.append(
-            f"The gauges' steps lie {spell(offset)} off the stores'; each counts where it overlaps most."
-        )
+        notes.append(f"The gauges' steps lie {spell(offset)} off the stores'; each counts where it overlaps most.")
     chosen = _test_stations(record, place, entrants, notes)
     sites = Sites(record.stations["station"].to_numpy(str), record.lat, record.lon)[chosen]
     limits, starts = Limits.of(len(chosen)), np.unique(starts)

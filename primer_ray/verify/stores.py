@@ -71,16 +71,12 @@ def _checked_rain(url: str, dataset: xr.Dataset) -> xr.DataArray:
         raise InputError(f"{url} is not an ensemble store. It needs `precipitation` on {layouts}.")
     rain = dataset["precipitation"].transpose(*layout)
     if (units := rain.attrs.get("units", "mm")) not in _MILLIMETRES:
-        raise InputError(
-            f"{url}: `precipitation` is in {units!r}. Write it in 'mm', as sums over each interval."
-        )
+        raise InputError(f"{url}: `precipitation` is in {units!r}. Write it in 'mm', as sums over each interval.")
     for axis, kinds in {"time": "M", "init_time": "M", "lead_time": "m", "lat": "fi", "lon": "fi"}.items():
         if axis not in layout:
             continue
         if axis not in rain.coords or rain[axis].dtype.kind not in kinds or not rain.indexes[axis].is_unique:
-            raise InputError(
-                f"{url}: `{axis}` is absent, repeats a value or has no CF units. Write it again."
-            )
+            raise InputError(f"{url}: `{axis}` is absent, repeats a value or has no CF units. Write it again.")
         if axis in ("lat", "lon") and not rain.indexes[axis].is_monotonic_increasing:
             raise InputError(f"{url}: `{axis}` does not ascend. Sort the store along it.")
     return rain
@@ -100,9 +96,7 @@ class Store:
         self.attributes: dict[str, Any] = dataset.attrs
         self._rain = _checked_rain(url, dataset)
         # By way of their shortest decimals, so that single-precision centres give edges on round numbers too.
-        self.lat, self.lon = (
-            self._rain[axis].to_numpy().astype(str).astype(float) for axis in ("lat", "lon")
-        )
+        self.lat, self.lon = (self._rain[axis].to_numpy().astype(str).astype(float) for axis in ("lat", "lon"))
         self.members = self._rain.sizes["member"]
         self.cases: Cases | None = None
         if "time" in self._rain.dims:
@@ -116,9 +110,7 @@ class Store:
         stated = [np.diff(edges).ravel() for edges in bounds if edges.dtype.kind in "Mm"]
         lengths = np.unique(np.concatenate([*stated, np.array([expected] if expected else [], "m8[s]")]))
         if not len(lengths):
-            raise InputError(
-                f"{self.url} has no time bounds, so its interval is not stated. Give --interval."
-            )
+            raise InputError(f"{self.url} has no time bounds, so its interval is not stated. Give --interval.")
         if len(lengths) > 1:
             found = " and ".join(spell(length) for length in lengths[:2])
             raise InputError(

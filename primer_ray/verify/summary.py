@@ -84,9 +84,7 @@ def _leader(order: list[str], sample: Scores, ensembles: Scores) -> str:
     if len(order) == 1:
         return f"{order[0]}: scored on {where}."
     lead = _margin(ours, ours["versus"][order[1]], f"the next, {order[1]}")
-    return (
-        f"The best ensemble is {order[0]}, with a CRPS of {number(ours['crps'])} mm over {where}. It {lead}."
-    )
+    return f"The best ensemble is {order[0]}, with a CRPS of {number(ours['crps'])} mm over {where}. It {lead}."
 
 
 def _weak_spots(ours: Scores, sample: Scores) -> str:
@@ -142,9 +140,7 @@ def summary_lines(scores: Scores) -> list[str]:
 def ranked(scores: Scores, sample: str) -> list[tuple[str, Scores]]:
     """The ensembles and rivals that share a sample, best first."""
     entries = [*scores["ensembles"].items(), *scores["baselines"].items()]
-    return sorted(
-        (entry for entry in entries if entry[1]["sample"] == sample), key=lambda entry: entry[1]["crps"]
-    )
+    return sorted((entry for entry in entries if entry[1]["sample"] == sample), key=lambda entry: entry[1]["crps"])
 
 
 def score_rows(scores: Scores) -> list[list[str]]:

@@ -87,9 +87,7 @@ class Tally:
 
     def _add_spread(self, expected: np.ndarray, found: np.ndarray) -> None:
         classes = np.digitize(np.sqrt(expected), _SPREAD_EDGES)
-        self.by_spread += [
-            np.bincount(classes, weights, len(_SPREAD_EDGES) + 1) for weights in (None, expected, found)
-        ]
+        self.by_spread += [np.bincount(classes, weights, len(_SPREAD_EDGES) + 1) for weights in (None, expected, found)]
 
     def _add_distribution(self, members: np.ndarray, observed: np.ndarray) -> None:
         if not len(observed):

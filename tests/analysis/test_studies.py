@@ -23,9 +23,7 @@ def test_the_east_asia_config_has_the_papers_events_and_gauge_counts():
 
 def test_the_taiwan_config_reads_from_where_its_script_writes():
     config = load_config(ANALYSIS / "taiwan" / "primer.yaml")
-    assert {Path(source.path).parent for source in config.sources.values()} == {
-        ANALYSIS / "taiwan" / "inputs"
-    }
+    assert {Path(source.path).parent for source in config.sources.values()} == {ANALYSIS / "taiwan" / "inputs"}
 
 
 def test_daily_rain_is_recovered_from_running_means():

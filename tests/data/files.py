@@ -57,9 +57,7 @@ def write_imerg(path, rain, start, variable="precipitation", epoch="1980-01-06")
     """One half hour: a rate, as (time, lon, lat), in the group Grid, on a calendar called julian."""
     stop = start + np.timedelta64(1799, "s")
     with h5py.File(path, "w") as root:
-        header = (
-            f"AlgorithmID=3IMERGHH;\nStartGranuleDateTime={start}.000Z;\nStopGranuleDateTime={stop}.999Z;"
-        )
+        header = f"AlgorithmID=3IMERGHH;\nStartGranuleDateTime={start}.000Z;\nStopGranuleDateTime={stop}.999Z;"
         root.attrs["FileHeader"] = np.bytes_(header)
         grid = root.create_group("Grid")
         grid["time"] = [(start - np.datetime64(epoch, "s")).astype(np.int32)]
@@ -103,9 +101,7 @@ def grib(values, window, init=START, edition=1, lat=LAT, lon=LON, **keys):
 
 
 def gfs(values, window, **keys):
-    return grib(
-        values, window, edition=2, **{"centre": 7, "parameterCategory": 1, "parameterNumber": 8, **keys}
-    )
+    return grib(values, window, edition=2, **{"centre": 7, "parameterCategory": 1, "parameterNumber": 8, **keys})
 
 
 def write(path, *messages):

@@ -15,9 +15,7 @@ FIVE_YEARS = 1827
 
 def record(steps, step=24, first=0, kind="grid", lat=LAT, lon=LON):
     starts = hours(steps, first, step)
-    return SimpleNamespace(
-        kind=kind, starts=starts, ends=starts + step * HOUR, lat=np.array(lat), lon=np.array(lon)
-    )
+    return SimpleNamespace(kind=kind, starts=starts, ends=starts + step * HOUR, lat=np.array(lat), lon=np.array(lon))
 
 
 def layout(*records, **keys):

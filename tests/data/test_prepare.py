@@ -51,9 +51,7 @@ def test_hours_are_summed_to_days_and_an_incomplete_day_stays_missing(tmp_path):
     assert manifest == read_manifest(config.output)
     assert manifest.inputs == inputs_fingerprint(config)
     assert_array_equal(stored(config, "grid")["time"], hours(10, step=24))
-    assert_allclose(
-        stored(config, "grid"), np.where(np.arange(10)[:, None, None] == 1, np.nan, DAYS), rtol=1e-6
-    )
+    assert_allclose(stored(config, "grid"), np.where(np.arange(10)[:, None, None] == 1, np.nan, DAYS), rtol=1e-6)
     assert "1 of 10 steps" in messages(manifest, "absent times")[0]
 
 
@@ -96,14 +94,10 @@ def test_many_files_are_opened_by_the_workers_too(tmp_path, monkeypatch):
 def test_a_coarse_global_source_keeps_its_own_cells_across_180(tmp_path):
     rain = showers(6, 3, 180)
     world = cf_grid(rain, lat=[-2, 0, 2], lon=np.arange(-180, 180, 2))
-    config = config_of(
-        tmp_path, {"world": world}, domain={"lat": [-1, 1], "lon": [178, -178], "resolution": 1}
-    )
+    config = config_of(tmp_path, {"world": world}, domain={"lat": [-1, 1], "lon": [178, -178], "resolution": 1})
     assert prepare(config).sources["world"].coarse
     assert_array_equal(stored(config, "world")["lon"], [178, 180, 182])
-    assert_array_equal(
-        Prepared(config.output).background("world", np.arange(6))[:, 0], rain[:, 1, [179, 0, 0, 1]]
-    )
+    assert_array_equal(Prepared(config.output).background("world", np.arange(6))[:, 0], rain[:, 1, [179, 0, 0, 1]])
 
 
 def test_a_gauge_analysis_is_stored_as_stations_under_any_url(tmp_path):
@@ -113,9 +107,7 @@ def test_a_gauge_analysis_is_stored_as_stations_under_any_url(tmp_path):
     store = Prepared(output)
     held = store.stations("analysis", ["test"])
     assert len(held) == 6
-    assert_array_equal(
-        store.gauges("analysis", np.arange(240), ["test"]), RAIN[:, held["row"], held["column"]]
-    )
+    assert_array_equal(store.gauges("analysis", np.arange(240), ["test"]), RAIN[:, held["row"], held["column"]])
 
 
 def test_hourly_grids_follow_the_rain_day_of_daily_gauges(tmp_path):

@@ -63,6 +63,4 @@ def test_a_global_grid_has_no_seam(west, expected):
 
 def test_missing_is_never_taken_for_dry():
     rain = np.array([[4, np.nan, 4, np.nan], [4, 4, np.nan, np.nan]])
-    assert_allclose(
-        onto_domain(rain, [0.25, 0.75], np.arange(0.25, 2, 0.5), Domain(0, 0, 1, 1, 2)), [[4, np.nan]]
-    )
+    assert_allclose(onto_domain(rain, [0.25, 0.75], np.arange(0.25, 2, 0.5), Domain(0, 0, 1, 1, 2)), [[4, np.nan]])

@@ -24,6 +24,4 @@ def test_missing_cells_do_not_count_as_zero():
 def test_the_noise_scale_is_that_of_mollified_noise():
     torch.manual_seed(0)
     mollify = Mollifier(FIELD > 0)
-    torch.testing.assert_close(
-        mollify(torch.randn(20_000, 9, 14)).std(0), mollify.noise_scale, atol=0.02, rtol=0
-    )
+    torch.testing.assert_close(mollify(torch.randn(20_000, 9, 14)).std(0), mollify.noise_scale, atol=0.02, rtol=0)

@@ -69,14 +69,10 @@ def test_inpainting_has_the_conditional_mean_and_covariance(sampler, within):
     assert_distributed(members, MEAN + slope * (1 - MEAN[1]), COVARIANCE - slope.outer(COVARIANCE[1]), within)
 
 
-@pytest.mark.parametrize(
-    ("sampler", "calls"), [(Ancestral(), 600), (Ancestral(5), 2600), (Multistep(), 16)], ids=str
-)
+@pytest.mark.parametrize(("sampler", "calls"), [(Ancestral(), 600), (Ancestral(5), 2600), (Multistep(), 16)], ids=str)
 def test_samplers_take_the_stated_number_of_calls(sampler, calls):
     steps = []
-    sdedit(
-        sampler, lambda state, step: steps.append(step) or state, torch.zeros(1), 0.6, lambda: torch.zeros(1)
-    )
+    sdedit(sampler, lambda state, step: steps.append(step) or state, torch.zeros(1), 0.6, lambda: torch.zeros(1))
     assert len(steps) == calls
 
 
@@ -100,10 +96,7 @@ def test_the_flow_of_normal_scores_reaches_a_gaussian_target():
 
     def velocity(state, step):
         alpha, sigma = ALPHA[step], SIGMA[step]
-        return (
-            alpha * sigma * (1 - variance) / (alpha**2 * variance + sigma**2) * (state - alpha * mean)
-            - sigma * mean
-        )
+        return alpha * sigma * (1 - variance) / (alpha**2 * variance + sigma**2) * (state - alpha * mean) - sigma * mean
 
     scores = normal_scores(velocity, torch.randn(100_000), trust=1)
     assert scores.mean() == pytest.approx(mean, abs=0.025)

@@ -67,9 +67,7 @@ def test_the_model_describes_itself_to_those_with_the_token(client):
 
 
 def test_served_members_are_those_of_the_model_in_a_notebook(client, study, question, satellite):
-    expected = Model.load(study.output).sample(
-        satellite, pd.DataFrame(GAUGES), members=4, seed=7, source="satellite"
-    )
+    expected = Model.load(study.output).sample(satellite, pd.DataFrame(GAUGES), members=4, seed=7, source="satellite")
     reply = client.post("/forecast?format=netcdf", json=question)
     xr.testing.assert_allclose(xr.load_dataarray(io.BytesIO(reply.content)), expected, rtol=1e-3, atol=1e-3)
     mean = client.post("/forecast", json=question).json()["mean"]
@@ -142,9 +140,7 @@ def test_serve_yaml_names_a_builder_and_its_deployment(study):
     assert isinstance(pkgutil.resolve_name(application.import_path)(arguments), ray_serve.Application)
 
 
-def test_it_does_not_start_on_a_taken_port_an_open_address_or_an_untrained_model(
-    study, tmp_path, monkeypatch
-):
+def test_it_does_not_start_on_a_taken_port_an_open_address_or_an_untrained_model(study, tmp_path, monkeypatch):
     monkeypatch.delenv(TOKEN_VARIABLE, raising=False)
     with socket.create_server(("127.0.0.1", 0)) as taken, pytest.raises(InputError, match="--port"):
         serve.serve(study, port=taken.getsockname()[1])

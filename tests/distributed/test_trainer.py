@@ -13,9 +13,7 @@ from primer_ray.training.plan import plan_stage
 from tests.runs import copy_of
 
 
-def test_two_workers_read_different_samples_survive_a_kill_and_end_with_equal_weights(
-    study, tmp_path, monkeypatch
-):
+def test_two_workers_read_different_samples_survive_a_kill_and_end_with_equal_weights(study, tmp_path, monkeypatch):
     plan = plan_stage(copy_of(study, tmp_path), 2, "a fingerprint")
 
     def watched(settings):

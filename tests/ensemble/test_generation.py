@@ -45,9 +45,7 @@ def test_stores_have_the_documented_layout(study):
     assert rain.min() == 0
     assert rain.attrs["units"] == "mm"
     np.testing.assert_allclose(store["lat"], 44.05 + 0.1 * np.arange(10))
-    np.testing.assert_array_equal(
-        store["time_bnds"][0], np.array(["2021-04-19", "2021-04-20"], "datetime64[ns]")
-    )
+    np.testing.assert_array_equal(store["time_bnds"][0], np.array(["2021-04-19", "2021-04-20"], "datetime64[ns]"))
     assert {"format_version", "config", "model"} <= set(store.attrs)
     assert members(study, "forecast").dims == ("init_time", "lead_time", "member", "lat", "lon")
     assert members(study, "forecast")["lead_time"][0] == np.timedelta64(1, "D")
@@ -73,9 +71,7 @@ def test_a_half_written_store_cannot_be_opened_and_a_rerun_draws_only_the_rest(c
     with pytest.raises(FileNotFoundError):
         members(config, "broken")
     drawn = []
-    whole = write(
-        config, "broken", "fused", lambda job, chunks: (drawn.append(one) or job(one) for one in chunks)
-    )
+    whole = write(config, "broken", "fused", lambda job, chunks: (drawn.append(one) or job(one) for one in chunks))
     assert len(drawn) == 7
     xr.testing.assert_allclose(whole, members(config, "fused"), rtol=1e-3, atol=1e-3)
 
@@ -109,12 +105,7 @@ def test_the_heaviest_events_are_the_peaks_and_then_the_wettest_of_the_rest(stud
 def test_events_by_range_include_both_ends_and_an_unknown_time_is_refused(study):
     prepared = Prepared(study.output)
     assert (
-        len(
-            choose_events(
-                prepared, Ensemble(events={"from": "2021-04-02", "to": "2021-04-05"}), prepared.times
-            )
-        )
-        == 4
+        len(choose_events(prepared, Ensemble(events={"from": "2021-04-02", "to": "2021-04-05"}), prepared.times)) == 4
     )
     with pytest.raises(InputError, match="nothing starts at 2021-04-02 06:00"):
         choose_events(prepared, Ensemble(events=["2021-04-02T06:00"]), prepared.times)

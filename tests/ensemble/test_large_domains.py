@@ -29,9 +29,9 @@ def test_blended_windows_leave_no_seam_where_they_disagree():
 
     field = torch.randn(2, 5, 90, 4)
     offset = (
-        Windows(
-            network, dataclasses.replace(PRESETS["tiny"], window=48), torch.ones(5, 90, dtype=torch.bool)
-        )(field, 1, 0)
+        Windows(network, dataclasses.replace(PRESETS["tiny"], window=48), torch.ones(5, 90, dtype=torch.bool))(
+            field, 1, 0
+        )
         - field[..., 0]
     )
     assert offset[0, 0, -1] - offset[0, 0, 0] == pytest.approx(1, abs=1e-4)
@@ -40,13 +40,14 @@ def test_blended_windows_leave_no_seam_where_they_disagree():
 
 @torch.no_grad()
 def test_thousands_of_gauges_are_followed_without_seams(study):
-    card = Checkpoint.load(weights_url(study.output, 2)).card.model_copy(
-        update={"domain": Domain(0, 0, 0.1, 40, 60)}
-    )
+    card = Checkpoint.load(weights_url(study.output, 2)).card.model_copy(update={"domain": Domain(0, 0, 0.1, 40, 60)})
     position = np.random.default_rng(0).uniform(0, (40, 60), (2000, 2)).astype(np.float32)
     assert len(list(boxes(np.zeros(2), np.array([40.0, 60.0]), position))) > 8
     torch.manual_seed(0)
-    networks, cells = Networks(card, np.ones((40, 60), bool)).eval(), np.argwhere(np.ones((40, 60)))
+    networks, cells = (
+        Networks(card, np.ones((40, 60), bool), np.ones((3, 40, 60))).eval(),
+        np.argwhere(np.ones((40, 60))),
+    )
     readings = card.transform.rain_from_root(1 + position[:, 1] / 60)
     evidence = Evidence(np.datetime64("2021-04-22"), position=position, readings=readings)
     median = distribution_at(networks, card, evidence, cells).root(torch.tensor(0.0)).view(40, 60)

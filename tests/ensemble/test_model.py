@@ -21,9 +21,7 @@ def even(model, rain, **coords):
 
 
 def gauges(values):
-    return pd.DataFrame(
-        {"lat": [44.25, 44.75, 44.55, 44.15], "lon": [6.25, 6.35, 7.15, 6.95], "value": values}
-    )
+    return pd.DataFrame({"lat": [44.25, 44.75, 44.55, 44.15], "lon": [6.25, 6.35, 7.15, 6.95], "value": values})
 
 
 def test_a_notebook_gets_the_members_that_generate_wrote(study, model):
@@ -57,20 +55,14 @@ def test_a_gauge_at_twice_the_record_is_followed_nearby(study, model):
 @pytest.mark.parametrize("with_background", [False, True])
 def test_inpainting_keeps_the_readings_under_any_prior(model, prior, with_background):
     background = even(model, 3) if with_background else None
-    rain = model.sample(
-        background, gauges([0, 12.5, 3, 40]).assign(time=DAY), members=2, method="sdedit", prior=prior
-    )
+    rain = model.sample(background, gauges([0, 12.5, 3, 40]).assign(time=DAY), members=2, method="sdedit", prior=prior)
     np.testing.assert_allclose(rain.sel(lat=44.75, lon=6.35), 12.5, rtol=1e-4)
     assert (rain.sel(lat=44.25, lon=6.25) == 0).all()
 
 
 def test_the_spread_of_an_unseen_forecast_grows_with_lead_time(model):
     leads = [even(model, 10, init_time=DAY, lead_time=np.timedelta64(days, "D")) for days in (1, 4, 8)]
-    spread = (
-        model.sample(xr.concat(leads, "lead_time"), members=300)
-        .std("member")
-        .mean(["init_time", "lat", "lon"])
-    )
+    spread = model.sample(xr.concat(leads, "lead_time"), members=300).std("member").mean(["init_time", "lat", "lon"])
     assert (np.diff(spread) > 0).all()
 
 

@@ -8,12 +8,14 @@ from primer_ray.model.distribution import Distribution
 from primer_ray.model.kriging import MODES, Kriging
 from primer_ray.model.margins import Geography, Margins, Sites
 
-SKEWED = Distribution(torch.tensor([0.1, 0.3, 0.5, 0.2, 0, 0.5, 0.5, 0, 0, 0, 0]))
+SKEWED = Distribution(torch.tensor([0.1, 0.1, 0.2, 0.3, 0.5, 1, 1.5, 2, 0, 0.5, 0.5, 0, 0, 0, 0]))
 
 
 def test_the_map_to_roots_follows_a_worked_example_and_inverts():
     scores = torch.tensor([-2.0, 0.0, 2.0])
-    torch.testing.assert_close(SKEWED.root(scores), torch.tensor([-0.5, 0.1, 1.9]))
+    torch.testing.assert_close(
+        SKEWED.root(scores), torch.tensor([0.1 - 0.21 - 0.16 - 0.05, 0.1, 0.1 + 0.35 + 0.7 + 0.9])
+    )
     torch.testing.assert_close(SKEWED.score(SKEWED.root(scores)), scores)
 
 
@@ -47,9 +49,7 @@ def test_margins_ignore_the_order_of_gauges_and_those_without_a_reading():
     def given(gauges):
         sites = [*gauges, 6, 7, 8]
         return margins(
-            Sites(
-                position[:, sites], features[:, sites], roots[:, gauges], torch.tensor([1]), torch.zeros(1, 4)
-            )
+            Sites(position[:, sites], features[:, sites], roots[:, gauges], torch.tensor([1]), torch.zeros(1, 4))
         ).parameters
 
     torch.testing.assert_close(given([0, 1, 2, 3, 4, 5]), given([4, 2, 0, 3, 1]), atol=1e-3, rtol=1e-3)

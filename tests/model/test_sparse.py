@@ -54,9 +54,7 @@ def test_nearest_points_match_brute_force_in_value_and_gradient():
         squared = torch.cdist(nodes[None].double(), points.position.double()).square().float()
         squared, index = squared.masked_fill(~points.present[:, None], torch.inf).topk(3, largest=False)
         near = torch.stack([sample[chosen] for sample, chosen in zip(values, index, strict=True)])
-        return ((near / squared[..., None]).sum(2) / (1 / squared).sum(2, keepdim=True)).mT.unflatten(
-            2, (4, 9)
-        )
+        return ((near / squared[..., None]).sum(2) / (1 / squared).sum(2, keepdim=True)).mT.unflatten(2, (4, 9))
 
     values = torch.randn(*points.index.shape, 5, requires_grad=True)
     ours, theirs = Lattice.over(points, (4, 9)).to_grid(values), by_hand(values)

@@ -83,9 +83,7 @@ def test_silent_gauges_and_those_outside_are_left_out_and_the_latter_reported(cl
     ],
 )
 def test_bad_input_is_refused_by_name(client, change, named):
-    reply = client.post(
-        "/forecast", content=json.dumps(GOOD | change), headers={"Content-Type": schemas.JSON}
-    )
+    reply = client.post("/forecast", content=json.dumps(GOOD | change), headers={"Content-Type": schemas.JSON})
     assert reply.status_code == 422
     assert named in reply.json()["detail"]
 
@@ -112,9 +110,7 @@ def test_a_body_over_the_limit_is_refused(client, monkeypatch, body):
     assert client.post("/forecast", content=body, headers={"Content-Type": schemas.JSON}).status_code == 413
 
 
-@pytest.mark.parametrize(
-    ("limit", "named"), [("MAX_ENSEMBLE_VALUES", "members"), ("MAX_SUMMARY_VALUES", "format")]
-)
+@pytest.mark.parametrize(("limit", "named"), [("MAX_ENSEMBLE_VALUES", "members"), ("MAX_SUMMARY_VALUES", "format")])
 def test_an_answer_over_a_limit_is_refused(client, monkeypatch, limit, named):
     monkeypatch.setattr(schemas, limit, 29)
     assert client.post("/forecast", json=GOOD).json()["detail"].startswith(named)
@@ -128,14 +124,8 @@ ANY_JSON = st.recursive(
 
 
 @settings(derandomize=True, deadline=None, max_examples=200, suppress_health_check=list(HealthCheck))
-@given(
-    key=st.sampled_from([*schemas.Evidence.model_fields, *schemas.Background.model_fields]), value=ANY_JSON
-)
+@given(key=st.sampled_from([*schemas.Evidence.model_fields, *schemas.Background.model_fields]), value=ANY_JSON)
 def test_no_value_of_any_field_is_a_server_error(client, key, value):
-    change = (
-        {"background": BACKGROUND | {key: value}} if key in schemas.Background.model_fields else {key: value}
-    )
-    reply = client.post(
-        "/forecast", content=json.dumps(GOOD | change), headers={"Content-Type": schemas.JSON}
-    )
+    change = {"background": BACKGROUND | {key: value}} if key in schemas.Background.model_fields else {key: value}
+    reply = client.post("/forecast", content=json.dumps(GOOD | change), headers={"Content-Type": schemas.JSON})
     assert reply.status_code in (200, 422)

@@ -36,9 +36,7 @@ def test_a_resumed_stage_ends_with_the_weights_of_an_unbroken_one(plan):
     resumed = run_stage(plan, batches(plan, first=10), CPU)
     other = dataclasses.replace(plan, card=plan.card.model_copy(update={"fingerprint": "other settings"}))
     assert resumable(other) is None
-    torch.testing.assert_close(
-        resumed.tensors(), run_stage(other, batches(plan), CPU).tensors(), atol=0, rtol=0
-    )
+    torch.testing.assert_close(resumed.tensors(), run_stage(other, batches(plan), CPU).tensors(), atol=0, rtol=0)
 
 
 def test_a_loss_that_is_not_finite_stops_the_run_and_leaves_the_last_good_checkpoint(plan):
@@ -92,18 +90,14 @@ def test_sources_are_mixed_by_weight(study, tmp_path):
 
 def test_a_coarse_source_keeps_its_own_cells_and_gauges_stay_points(plan):
     prepared, transform = Prepared(plan.output), plan.card.transform
-    fields = Samples(prepared, plan.card, "train").fields(
-        ["reanalysis", "gauges"] * 5, np.random.default_rng(0)
-    )["field"]
+    fields = Samples(prepared, plan.card, "train").fields(["reanalysis", "gauges"] * 5, np.random.default_rng(0))[
+        "field"
+    ]
     rows, columns = prepared.holders("reanalysis")
     own = transform.standard(prepared.values("reanalysis", prepared.steps("train")))
     for field in fields[::2]:
         row, column = np.nonzero(np.isfinite(field))
-        assert (
-            len(set(zip(rows[row], columns[column], strict=True)))
-            == len(row)
-            == len(set(rows)) * len(set(columns))
-        )
+        assert len(set(zip(rows[row], columns[column], strict=True))) == len(row) == len(set(rows)) * len(set(columns))
         assert (own[:, rows[row], columns[column]] == field[row, column]).all(1).any()
     stations = prepared.stations("gauges", ["train", "assimilate"])
     assert set(map(tuple, np.argwhere(np.isfinite(fields[1::2]).any(0)))) <= set(
@@ -125,9 +119,7 @@ def test_a_checkpoint_is_plain_safetensors_with_all_that_sampling_needs(study):
 
 def test_a_damaged_or_later_checkpoint_is_refused(study, tmp_path):
     good = Checkpoint.load(weights_url(study.output, 2))
-    Checkpoint(good.card.model_copy(update={"format_version": 99}), good.tensors).save(
-        str(tmp_path / "later")
-    )
+    Checkpoint(good.card.model_copy(update={"format_version": 99}), good.tensors).save(str(tmp_path / "later"))
     (tmp_path / "cut").write_bytes((tmp_path / "later").read_bytes()[:5000])
     for name, cause in (("later", "format version 99"), ("cut", "damaged")):
         with pytest.raises(InputError, match=cause):

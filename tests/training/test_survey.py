@@ -7,7 +7,7 @@ from primer_ray.data.transform import Transform
 from primer_ray.training.survey import correlation_length
 
 
-@pytest.mark.parametrize(("power", "dry"), [(0.35, 0.0), (0.5, 1.5)], ids=["wet coast", "desert"])
+@pytest.mark.parametrize(("power", "dry"), [(0.45, 0.0), (0.55, 1.5)], ids=["wet coast", "desert"])
 def test_the_transform_finds_the_power_that_made_the_rain(power, dry):
     rain = 20 * (np.random.default_rng(0).standard_normal(200_000) - dry).clip(min=0) ** (1 / power)
     assert Transform.fit(rain).power == power
@@ -30,8 +30,6 @@ def test_the_correlation_length_of_a_made_field_is_found():
 def test_background_features_are_the_same_on_a_crop_and_bridge_gaps():
     roots = np.random.default_rng(0).random((3, 90, 80), np.float32)
     whole = background_features(roots, np.array([45, 0, 89]), np.array([40, 0, 79]))
-    np.testing.assert_allclose(
-        background_features(roots, np.array([45]), np.array([40]))[0], whole[0], atol=1e-5
-    )
+    np.testing.assert_allclose(background_features(roots, np.array([45]), np.array([40]))[0], whole[0], atol=1e-5)
     even = np.where(roots < 0.3, np.nan, 2)
     np.testing.assert_allclose(background_features(even, np.arange(80), np.arange(80))[:, :4], 2, atol=1e-5)

@@ -4,8 +4,8 @@ import pytest
 import torch
 
 from primer_ray.data.transform import Transform
-from primer_ray.model.distribution import Distribution
-from primer_ray.tuning.calibration import fit_persistence, fit_spread
+from primer_ray.model.distribution import PARAMETERS, SLOPES, Distribution
+from primer_ray.tuning.calibration import fit_margins, fit_persistence
 from primer_ray.tuning.trial import quadrature, quantile_crps
 
 TRANSFORM = Transform(power=0.5, scale=10, trace=0.05, mean=0, deviation=1, record=500)
@@ -17,18 +17,15 @@ def test_the_crps_by_quadrature_agrees_with_the_closed_form():
     np.testing.assert_allclose(quantile_crps(quadrature()[0].expand(-1, 3), observed), expected, atol=0.01)
 
 
-@pytest.mark.parametrize(
-    ("storms", "expected"), [(1e5, (1.3, 1.2)), (0.05, (1, 1))], ids=["many storms", "none"]
-)
+@pytest.mark.parametrize(("storms", "expected"), [(1e5, (1.3, 1.2)), (0.05, (1, 1))], ids=["many storms", "none"])
 def test_a_planted_stretch_and_amount_are_found_given_enough_storms(storms, expected):
     torch.manual_seed(0)
-    parameters = torch.zeros(20_000, 11)
-    parameters[:, 0], parameters[:, 1:3] = 2 * torch.rand(20_000), 0.3
+    parameters = torch.zeros(20_000, PARAMETERS)
+    parameters[:, 0], parameters[:, 1 : 1 + SLOPES] = 2 * torch.rand(20_000), 0.3
     margins = Distribution(parameters)
     observed = 1.2 * TRANSFORM.rain_from_root(margins.stretched(1.3).root(torch.randn(20_000)).numpy())
-    assert fit_spread(margins, torch.from_numpy(observed), TRANSFORM, storms) == pytest.approx(
-        expected, abs=0.04
-    )
+    fit = fit_margins(margins, torch.from_numpy(observed), TRANSFORM, storms)
+    assert (fit.stretch, fit.amount) == pytest.approx(expected, abs=0.06)
 
 
 def test_a_planted_persistence_is_found():

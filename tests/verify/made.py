@@ -36,9 +36,7 @@ def write_prepared(output, sources, stations, domain=DOMAIN, times=TIMES, period
     entries = {}
     for name, values in sources.items():
         kind = {2: "gauges", 3: "grid", 4: "forecast"}[values.ndim]
-        rain = xr.DataArray(
-            values, dims={"gauges": ("time", "station"), "grid": ("time", "lat", "lon")}.get(kind)
-        )
+        rain = xr.DataArray(values, dims={"gauges": ("time", "station"), "grid": ("time", "lat", "lon")}.get(kind))
         if kind == "gauges":
             storage.write_bytes(f"{output}/prepared/{name}.parquet", stations.to_parquet())
         else:

@@ -27,9 +27,7 @@ def test_the_spectrum_has_the_slope_that_was_set(random, shape, slope):
     fields = np.fft.irfft2(noise * np.maximum(wavenumber, 1 / 128) ** (slope / 2))[:, : shape[0], : shape[1]]
     wavelength, power = mean_spectrum(fields, 1)
     short = wavelength < 10
-    assert np.polyfit(-np.log(wavelength[short]), np.log(power[short]), 1)[0] == pytest.approx(
-        slope, abs=0.12
-    )
+    assert np.polyfit(-np.log(wavelength[short]), np.log(power[short]), 1)[0] == pytest.approx(slope, abs=0.12)
 
 
 @pytest.mark.parametrize("axis", [0, 1])
@@ -131,6 +129,4 @@ def test_sums_show_members_that_do_not_persist_as_the_truth_does(random):
     coherent = fed(persistent(random, (700, 60, 20)), truth, follows)
     flickering = fed(random.normal(size=(700, 60, 20)), truth, follows)
     assert coherent.spread_skill_of_sums() == pytest.approx(1, abs=0.03)
-    assert flickering.spread_skill_of_sums() == pytest.approx(
-        np.sqrt(5 * 1.05 / (variance + 5 / 20)), abs=0.02
-    )
+    assert flickering.spread_skill_of_sums() == pytest.approx(np.sqrt(5 * 1.05 / (variance + 5 / 20)), abs=0.02)

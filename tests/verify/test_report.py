@@ -56,9 +56,7 @@ def test_the_page_draws_every_figure_with_no_error_and_no_request(report, width)
         assert tab.broken_images() == []
         assert not tab.scrolls_sideways()
         text = tab.page.inner_text("body")
-    assert (
-        text.index("The data are simulated") < text.index("The best ensemble is fused") < text.index("Scores")
-    )
+    assert text.index("The data are simulated") < text.index("The best ensemble is fused") < text.index("Scores")
     assert f"{MARKUP} is stuck." in text
     assert "power 0.4" in text
     series = next(line for line in text.splitlines() if line.startswith("Series at stations"))
@@ -91,9 +89,7 @@ def test_one_dry_forecast_step_of_one_member_gives_reasons_in_place_of_figures(t
     world = World.make(stations=2)
     axes = {"init_time": TIMES[[150]], "lead_time": DAY * np.array([1])}
     nothing = np.zeros((1, 1, 10, 14))
-    world.prepare(
-        tmp_path, gauges=np.zeros((200, 2)), model=xr.DataArray(nothing, axes, (*axes, "lat", "lon"))
-    )
+    world.prepare(tmp_path, gauges=np.zeros((200, 2)), model=xr.DataArray(nothing, axes, (*axes, "lat", "lon")))
     write_store(tmp_path / "ensembles/dry.zarr", nothing[None], **axes)
 
     scores = verify(configure(tmp_path, dry={"background": "model"}))
@@ -135,7 +131,5 @@ def test_a_users_file_is_not_overwritten(world, tmp_path):
     ],
 )
 def test_imports_stay_light(modules, unwanted):
-    loaded = subprocess.check_output(
-        [sys.executable, "-c", f"import sys, {modules}; print(*sys.modules)"], text=True
-    )
+    loaded = subprocess.check_output([sys.executable, "-c", f"import sys, {modules}; print(*sys.modules)"], text=True)
     assert not unwanted & set(loaded.split())

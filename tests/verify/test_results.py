@@ -26,9 +26,7 @@ def world():
 
 def scored(output, **ensembles):
     study = configured_study(configure(output, **ensembles))
-    return all_scores(
-        study, hold_contests(study.entrants, study.truth), list(map(compare_climate, study.priors))
-    )
+    return all_scores(study, hold_contests(study.entrants, study.truth), list(map(compare_climate, study.priors)))
 
 
 def store(output, name, values, steps=TEST, **attributes):
@@ -81,9 +79,7 @@ def test_scores_are_those_of_their_definitions(world, scores):
     brier = np.mean(((members >= 1).mean(-1) - (observed >= 1)) ** 2)
     assert found["brier"]["skill"][0] == pytest.approx(1 - brier / (observed >= 1).var())
     summer = TIMES[TEST] >= np.datetime64("2020-06-01")
-    assert found["crps_by_season"]["Jun-Aug"] == pytest.approx(
-        crps_by_pairs(members, observed)[summer].mean()
-    )
+    assert found["crps_by_season"]["Jun-Aug"] == pytest.approx(crps_by_pairs(members, observed)[summer].mean())
 
 
 def test_scores_do_not_depend_on_the_size_of_a_block(output, scores, monkeypatch):
@@ -153,9 +149,7 @@ def test_the_test_stations_of_every_gauge_source_are_used(world, tmp_path):
     store(tmp_path, "both", world.ideal(4))
     members, observed = world.at(world.ideal(4), "test"), world.at(world.truth[TEST], "test")
     found = scored(tmp_path, both=FUSED)["ensembles"]["both"]
-    assert (found["n"], found["bias"]) == pytest.approx(
-        (1200, members.mean() / observed.mean() / 1.5), rel=1e-5
-    )
+    assert (found["n"], found["bias"]) == pytest.approx((1200, members.mean() / observed.mean() / 1.5), rel=1e-5)
 
 
 def test_a_forecast_is_scored_by_lead_time_at_the_step_that_ends_there(world, tmp_path):

@@ -66,9 +66,7 @@ def test_more_evidence_gives_a_better_score(world, output, members):
         {kind: fair_crps(values, observed).mean() for kind, values in one.items()}
         for one in (members, drawn(output, gauges=None))
     )
-    assert max(with_gauges["kriging"], with_gauges["forest"]) < 0.7 * min(
-        without["dressed"], without["forest"]
-    )
+    assert max(with_gauges["kriging"], with_gauges["forest"]) < 0.7 * min(without["dressed"], without["forest"])
     assert max(without["dressed"], without["forest"]) < 0.8 * without["climatology"]
 
 
@@ -89,9 +87,7 @@ def test_members_do_not_depend_on_the_other_cases(output, members):
     prepared = Prepared(str(output))
     rivals, sites = Rivals(prepared, "satellite", "gauges"), prepared_gauges(prepared, ["test"]).sites
     for kind, whole in members.items():
-        np.testing.assert_allclose(
-            rivals.draw(kind, rivals.background.cases("test")[17:20], sites), whole[17:20], 1e-5
-        )
+        np.testing.assert_allclose(rivals.draw(kind, rivals.background.cases("test")[17:20], sites), whole[17:20], 1e-5)
 
 
 def test_no_rival_sees_a_test_station_or_learns_from_the_test_period(world, members, tmp_path):
@@ -108,9 +104,7 @@ def test_an_assimilated_station_does_not_see_its_own_reading(world, output, tmp_
     readings = world.at(world.truth).copy()
     readings[TEST, 1] += 50
     world.prepare(tmp_path, gauges=readings)
-    before, after = (
-        drawn(folder, role="assimilate", only=["kriging"])["kriging"] for folder in (output, tmp_path)
-    )
+    before, after = (drawn(folder, role="assimilate", only=["kriging"])["kriging"] for folder in (output, tmp_path))
     np.testing.assert_array_equal(after[:, 0], before[:, 0])
     assert after[:, 1:].mean() > before[:, 1:].mean()
 
@@ -137,9 +131,7 @@ def test_climatology_draws_from_the_nearest_stations(world, tmp_path):
 def test_few_gauges_with_many_gaps_still_give_rain_everywhere(stations, tmp_path):
     world = World.make(stations)
     readings = world.at(world.truth)
-    world.prepare(
-        tmp_path, gauges=np.where(np.random.default_rng(0).random(readings.shape) < 0.5, np.nan, readings)
-    )
+    world.prepare(tmp_path, gauges=np.where(np.random.default_rng(0).random(readings.shape) < 0.5, np.nan, readings))
     members = drawn(tmp_path)
     assert list(members) == ["raw", "climatology", "quantile_mapping", "kriging", "forest"]
     assert all((values >= 0).all() for values in members.values())

@@ -29,9 +29,7 @@ def test_the_script_compares_stores_on_the_steps_that_they_share(world, tmp_path
     ours = write_store(tmp_path / "ours.zarr", members, time=TIMES[TEST])
     theirs = write_store(tmp_path / "theirs.zarr", world.satellite[170:, None], time=TIMES[170:])
     options = ["--gauges", gauges.path, "--stations", gauges.stations, "--set", "units=inch"]
-    monkeypatch.setattr(
-        sys, "argv", ["", ours, "--baseline", theirs, *options, "--output", str(tmp_path / "out")]
-    )
+    monkeypatch.setattr(sys, "argv", ["", ours, "--baseline", theirs, *options, "--output", str(tmp_path / "out")])
 
     verify_stores.main()
 
@@ -47,9 +45,7 @@ def test_shorter_steps_are_summed_and_a_day_with_a_bad_part_is_missing(world, tm
     readings[5, 0] = -7
     gauges = table(world, tmp_path, readings, TIMES[0] + DAY // 4 * np.arange(16), ["station", "lat", "lon"])
     steps = [0, 1, 3, 9]
-    study = standalone_study(
-        [write_store(tmp_path / "a.zarr", world.ideal(2, steps), time=TIMES[steps])], gauges
-    )
+    study = standalone_study([write_store(tmp_path / "a.zarr", world.ideal(2, steps), time=TIMES[steps])], gauges)
 
     np.testing.assert_array_equal(
         study.truth.read(TIMES[steps])[:, :2].T, [[6, np.nan, 54, np.nan], [6, 22, 54, np.nan]]

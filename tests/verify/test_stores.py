@@ -33,9 +33,7 @@ def rewritten(folder, change):
 )
 def test_a_station_reads_its_cell_and_on_an_edge_the_one_to_the_north_east(tmp_path, change):
     store = Store(rewritten(tmp_path, change))
-    sites = Sites(
-        np.array(["inside", "corner", "off"]), np.array([22.05, 22.2, 22.3]), np.array([179.85, -179.9, 180])
-    )
+    sites = Sites(np.array(["inside", "corner", "off"]), np.array([22.05, 22.2, 22.3]), np.array([179.85, -179.9, 180]))
     members = store.draw(store.cases, sites)
     np.testing.assert_array_equal(members[:, :2], VALUES[..., [0, 2], [0, 3]].mT)
     assert np.isnan(members[:, 2]).all()

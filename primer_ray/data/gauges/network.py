@@ -30,9 +30,7 @@ def _roles(stations: pd.DataFrame, holdout: float) -> np.ndarray:
     return np.where(np.argsort(np.argsort(lots)) < held, "test", "assimilate")
 
 
-def place(
-    name: str, stations: pd.DataFrame, domain: Domain, holdout: float
-) -> tuple[pd.DataFrame, list[Finding]]:
+def place(name: str, stations: pd.DataFrame, domain: Domain, holdout: float) -> tuple[pd.DataFrame, list[Finding]]:
     """The stations in the domain, with role and cell, indexed by their position in the record."""
     stations = stations.reset_index(drop=True)
     known = (stations["lat"].notna() & stations["lon"].notna()).to_numpy()

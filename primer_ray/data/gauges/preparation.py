@@ -58,9 +58,7 @@ def _run_findings(name: str, runs: list[Run], ids: np.ndarray, times: np.ndarray
             found.sort(key=lambda run: -run.readings)
             where = some_of(f"{ids[r.station]} ({r.readings:,} steps from {times[r.first]})" for r in found)
             dropped = sum(run.readings for run in found)
-            findings.append(
-                Finding(source=name, check=check, message=f"Dropped {what}: {where}.", dropped=dropped)
-            )
+            findings.append(Finding(source=name, check=check, message=f"Dropped {what}: {where}.", dropped=dropped))
     return findings
 
 
@@ -85,9 +83,7 @@ def prepare_gauges(
     array = create_series(url, layout, {"station": ids})
     limits = series.fill(array, record, stations.index.to_numpy(), times, interval)
     spans = itertools.pairwise([0, *np.flatnonzero(periods[1:] != periods[:-1]) + 1, len(times)])
-    runs = list(
-        itertools.chain(*mapper(partial(series.find_runs, url, witnesses(stations), interval), spans))
-    )
+    runs = list(itertools.chain(*mapper(partial(series.find_runs, url, witnesses(stations), interval), spans)))
     tasks = [
         (first, stop, [run for run in runs if run.first < stop and run.stop > first])
         for first, stop in series.blocks(array)
@@ -95,9 +91,7 @@ def prepare_gauges(
     steps = list(itertools.chain(*mapper(partial(series.finish, url, fitting), tasks)))
     storage.write_bytes(url.removesuffix(".zarr") + ".parquet", stations.to_parquet(index=False))
 
-    findings += (
-        _absent_times(name, record) + limits.findings(name, ids) + _run_findings(name, runs, ids, times)
-    )
+    findings += _absent_times(name, record) + limits.findings(name, ids) + _run_findings(name, runs, ids, times)
     digest = partial(_digest, stations[fitting], times, steps)
     fitted = np.isin(periods, ["train", "validate"])
     return Entry(kind="gauges", digest=digest(np.ones_like(fitted)), fitting_digest=digest(fitted)), findings

@@ -63,16 +63,12 @@ class _Watch:
         if dry.any():
             faulty[dry] = self._rained_around(stations[dry], stop)
         self.found += [
-            Run(
-                int(i), int(self.first[i]), int(self.last[i]) + 1, int(self.readings[i]), float(self.value[i])
-            )
+            Run(int(i), int(self.first[i]), int(self.last[i]) + 1, int(self.readings[i]), float(self.value[i]))
             for i in stations[faulty]
         ]
 
     def _rained_around(self, stations: np.ndarray, stop: int) -> np.ndarray:
-        rain, readings = np.moveaxis(
-            self.sums[self.witnesses[stations]] - self.sums_at_first[stations], -1, 0
-        )
+        rain, readings = np.moveaxis(self.sums[self.witnesses[stations]] - self.sums_at_first[stations], -1, 0)
         working = readings >= (stop - self.first[stations, None]) / 2
         wet = (working & (rain > OUTAGE_RAIN_MM)).sum(axis=1)
         # Rain that fell while the gauge gave no reading is no evidence against its zeros.
@@ -80,9 +76,7 @@ class _Watch:
         return watching & (wet >= _WITNESSES) & (wet >= _AGREEING * working.sum(axis=1))
 
 
-def faulty_runs(
-    steps: Iterable[np.ndarray], first: int, witnesses: np.ndarray, interval: np.timedelta64
-) -> list[Run]:
+def faulty_runs(steps: Iterable[np.ndarray], first: int, witnesses: np.ndarray, interval: np.timedelta64) -> list[Run]:
     """The faulty runs in consecutive steps, each (station,), of which the first is number `first`."""
     watch, stop = _Watch(witnesses, interval), first
     for values in steps:

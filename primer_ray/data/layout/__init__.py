@@ -23,8 +23,7 @@ def plan(config: Config, records: Mapping[str, Record]) -> Manifest:
     series = {name: record for name, record in records.items() if record.kind != "forecast"}
     if not series:
         raise InputError(
-            f"{', '.join(records)}: a forecast is corrected but never trained on. Add a grid or gauges to "
-            "`sources`."
+            f"{', '.join(records)}: a forecast is corrected but never trained on. Add a grid or gauges to `sources`."
         )
     domain = choose_domain(config.domain, series)
     interval = choose_interval(config.interval, series)

@@ -18,13 +18,8 @@ def choose_interval(stated: str | None, records: Mapping[str, Record]) -> np.tim
     """The stated interval, or the shortest that every source can be summed to."""
     steps = {name: usual(record.ends - record.starts) for name, record in records.items()}
     for name, record in records.items():
-        if (
-            28 * DAY <= steps[name] <= 31 * DAY
-            and record.starts[0].astype("datetime64[M]") == record.starts[0]
-        ):
-            raise InputError(
-                f"sources.{name} is monthly, and months differ in length. Use daily or finer data."
-            )
+        if 28 * DAY <= steps[name] <= 31 * DAY and record.starts[0].astype("datetime64[M]") == record.starts[0]:
+            raise InputError(f"sources.{name} is monthly, and months differ in length. Use daily or finer data.")
         if DAY % steps[name] and steps[name] % DAY and (record.starts[1:] > record.ends[:-1]).all():
             # CDO gives a daily sum of hours the bounds 00:00 and 23:00.
             raise InputError(
@@ -56,9 +51,7 @@ def choose_origin(records: Mapping[str, Record], interval: np.timedelta64) -> np
     )
 
 
-def offset_findings(
-    records: Mapping[str, Record], origin: np.datetime64, interval: np.timedelta64
-) -> list[Finding]:
+def offset_findings(records: Mapping[str, Record], origin: np.datetime64, interval: np.timedelta64) -> list[Finding]:
     """Say which sources set the clock, and which cannot follow it."""
     findings = []
     clock = f"{str(origin)[11:16]} UTC"

@@ -21,9 +21,7 @@ _RESOLUTIONS, _CELLS_ACROSS = (1.0, 0.5, 0.25, 0.1, 0.05, 0.02, 0.01), 24
 def _cell_size(record: Record) -> float:
     """Rounded where that only undoes the file's own rounding, as of 0.25025 to 0.25."""
     size = min(spacing(record.lat, record.lon))
-    return next(
-        (rounded for digits in (2, 3) if abs((rounded := round(size, digits)) / size - 1) < 2e-3), size
-    )
+    return next((rounded for digits in (2, 3) if abs((rounded := round(size, digits)) / size - 1) < 2e-3), size)
 
 
 def _box(record: Record) -> np.ndarray:
@@ -59,14 +57,10 @@ def _spell_box(box: np.ndarray) -> str:
 
 def _around_gauges(gauges: Mapping[str, Record], within: np.ndarray | None) -> np.ndarray:
     """The box of the stations within the grids: one with wrong coordinates must not stretch it."""
-    lat, lon = (
-        np.concatenate([getattr(record, axis) for record in gauges.values()]) for axis in ("lat", "lon")
-    )
+    lat, lon = (np.concatenate([getattr(record, axis) for record in gauges.values()]) for axis in ("lat", "lon"))
     inside = np.isfinite(lat) & np.isfinite(lon)
     if within is not None:
-        inside &= (
-            (lat >= within[0, 0]) & (lat <= within[0, 1]) & ((lon - within[1, 0]) % 360 <= np.ptp(within[1]))
-        )
+        inside &= (lat >= within[0, 0]) & (lat <= within[0, 1]) & ((lon - within[1, 0]) % 360 <= np.ptp(within[1]))
         if not inside.any():
             name, record = next(iter(gauges.items()))
             raise NoOverlapError(
@@ -116,8 +110,7 @@ def choose_domain(stated: Rectangle | None, records: Mapping[str, Record]) -> Do
             raise InputError(f"sources.{name} has one cell, whose size is unknown. Download a larger area.")
         if not (np.isfinite(record.lat).any() and np.isfinite(record.lon).any()):
             raise InputError(
-                f"sources.{name} gives no coordinates for its stations. State `stations`: a table of "
-                "station, lat, lon."
+                f"sources.{name} gives no coordinates for its stations. State `stations`: a table of station, lat, lon."
             )
     size = (stated and stated.resolution) or min(map(_cell_size, grids.values()), default=None)
     if stated:
@@ -128,9 +121,7 @@ def choose_domain(stated: Rectangle | None, records: Mapping[str, Record]) -> Do
         box, size = _from_data(grids, gauges, size)
         box[1] -= 360 * ((box[1, 0] + size / 2 + 180) // 360)
     # A rectangle that is no whole number of cells grows to the north and east.
-    rows, columns = (
-        max(1, math.ceil(min(extent / size, 1e12) - 0.01)) for extent in np.diff(box).ravel().tolist()
-    )
+    rows, columns = (max(1, math.ceil(min(extent / size, 1e12) - 0.01)) for extent in np.diff(box).ravel().tolist())
     if rows * columns > MAX_CELLS:
         raise InputError(
             f"The domain ({_spell_box(box)}) has {rows:,} × {columns:,} cells of {size:g}°, over the limit "

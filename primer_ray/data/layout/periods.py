@@ -23,9 +23,7 @@ def _extent(name: str, record: Record) -> str:
 
 def _covered(record: Record, origin: np.datetime64, interval: np.timedelta64) -> np.ndarray:
     """The starts of the steps that the record's own steps fill, give or take a change of the clocks."""
-    steps, inverse = np.unique(
-        target_steps(record.starts, record.ends, origin, interval), return_inverse=True
-    )
+    steps, inverse = np.unique(target_steps(record.starts, record.ends, origin, interval), return_inverse=True)
     needed = 0.95 if (record.ends - record.starts).min() > DAY // 2 else 1 - 1e-6
     return origin + steps[np.bincount(inverse, (record.ends - record.starts) / interval) > needed] * interval
 
@@ -90,9 +88,7 @@ def choose_periods(
     stated: dict[str, Spans], records: Mapping[str, Record], origin: np.datetime64, interval: np.timedelta64
 ) -> tuple[dict[str, Spans], list[Finding]]:
     """The stated periods, and the others cut from the time that is left: training first, the test last."""
-    covered = {
-        name: _covered(one, origin, interval) for name, one in records.items() if one.kind != "forecast"
-    }
+    covered = {name: _covered(one, origin, interval) for name, one in records.items() if one.kind != "forecast"}
     shared = _shared(covered, records)
     _check_stated(stated, np.concatenate(list(covered.values())), records)
     periods, findings = dict(stated), []
@@ -101,18 +97,14 @@ def choose_periods(
         free = _free(shared, periods)
         if "train" not in stated and len(free) > 1:
             part = _tail(free, _SHARES[period], len(shared), interval)
-            periods[period] = _spans(
-                part if len(part) < len(free) else free[len(free) // 2 :], periods, interval
-            )
+            periods[period] = _spans(part if len(part) < len(free) else free[len(free) // 2 :], periods, interval)
         elif "train" in stated and len(free):
             shares_it = period == "test" and "validate" not in stated
             periods[period] = _spans(free[len(free) // 2 :] if shares_it else free, periods, interval)
         elif len(training := shared[within(shared, periods.get("train", []))]) > 1:
             cut = _tail(training, _SHARES[period], len(training), interval)[0].item()
             periods["train"], periods[period] = _split(periods["train"], cut)
-            message = (
-                f"The stated periods leave no time for `{period}`, so it takes training's from {cut} on."
-            )
+            message = f"The stated periods leave no time for `{period}`, so it takes training's from {cut} on."
             findings.append(Finding(source="periods", check="periods", message=message))
 
     # A grid that goes back further than the gauges still teaches the prior.

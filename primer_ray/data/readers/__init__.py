@@ -23,9 +23,7 @@ def open_source(
     if not files and source.kind in (None, "gauges"):
         return open_table(source, others)
     if others:
-        raise InputError(
-            f"{others[0]} is not NetCDF, HDF5, GRIB or Zarr. Leave it out, or download it again."
-        )
+        raise InputError(f"{others[0]} is not NetCDF, HDF5, GRIB or Zarr. Leave it out, or download it again.")
 
     count = source.count
     if source.kind in (None, "gauges") and files[0].format != "grib":

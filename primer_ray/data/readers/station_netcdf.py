@@ -55,9 +55,7 @@ def holds_stations(dataset: xr.Dataset) -> bool:
 def _texts(variable: xr.DataArray) -> list[str]:
     cells = np.ravel(variable.to_numpy()).tolist()
     plain = (f"{cell:.15g}" if isinstance(cell, float) else cell for cell in cells)
-    return [
-        names.tidy(cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)) for cell in plain
-    ]
+    return [names.tidy(cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)) for cell in plain]
 
 
 def _stations(name: str, dataset: xr.Dataset, collection: Collection) -> xr.DataArray:
@@ -65,13 +63,10 @@ def _stations(name: str, dataset: xr.Dataset, collection: Collection) -> xr.Data
     (lat, lon), ids = _places(dataset), _ids(dataset)
     like = ids if lat is None else lat
     if like is None or like.size > MAX_STATIONS:
-        raise InputError(
-            f"{name} must give ids or coordinates, for up to {MAX_STATIONS:,} stations. Add them."
-        )
+        raise InputError(f"{name} must give ids or coordinates, for up to {MAX_STATIONS:,} stations. Add them.")
     # Through text, so that a float32 22.1 stays on its cell's edge.
     north, east = (
-        np.full(like.size, np.nan) if axis is None else np.ravel(axis).astype(str).astype(float)
-        for axis in (lat, lon)
+        np.full(like.size, np.nan) if axis is None else np.ravel(axis).astype(str).astype(float) for axis in (lat, lon)
     )
     if ids is not None and ids.size == like.size:
         labels = _texts(ids)
@@ -104,9 +99,7 @@ def _times(
     ]
     times = [variable for variable in along if " since " in cf.attribute(variable, "units")]
     if not times:
-        raise InputError(
-            f"{name}: {rain.name} has no time axis. Add one, in units like 'hours since 2000-01-01'."
-        )
+        raise InputError(f"{name}: {rain.name} has no time axis. Add one, in units like 'hours since 2000-01-01'.")
     time = min(times, key=lambda variable: (variable.name != "time", variable.name not in rain.dims))
     bounds = cf.bounds(dataset, str(time.name))
     if bounds is None or source.stamp:
@@ -140,9 +133,7 @@ def _owners(dataset: xr.Dataset, rain: xr.DataArray, stations: xr.DataArray, sla
         which = index.isel(slab).to_numpy().astype(int)
     elif counts is not None:
         readings = range(rain.size)[slab[rain.dims[0]]]
-        which = np.searchsorted(
-            np.cumsum(counts.to_numpy()), np.arange(readings.start, readings.stop), "right"
-        )
+        which = np.searchsorted(np.cumsum(counts.to_numpy()), np.arange(readings.start, readings.stop), "right")
     else:
         which = np.zeros(rain.isel(slab).shape, int)
     return xr.DataArray(stations.to_numpy()[which], dims=rain.dims)
@@ -152,14 +143,10 @@ def _collect(name: str, dataset: xr.Dataset, source: Source, collection: Collect
     rain = _rain(name, dataset, source.variable)
     stamps, time, source = _times(name, dataset, rain, source)
     stations = _stations(name, dataset, collection)
-    ragged = any(
-        _with_attribute(dataset, key) is not None for key in ("instance_dimension", "sample_dimension")
-    )
+    ragged = any(_with_attribute(dataset, key) is not None for key in ("instance_dimension", "sample_dimension"))
     extra = [str(dim) for dim in rain.dims if dim not in (*time.dims, *stations.dims) and rain.sizes[dim] > 1]
     if extra or not (ragged or stations.size == 1 or set(stations.dims) <= set(rain.dims)):
-        raise InputError(
-            f"{name}: {rain.name} has the dimensions {rain.dims}. Reduce it to time and station."
-        )
+        raise InputError(f"{name}: {rain.name} has the dimensions {rain.dims}. Reduce it to time and station.")
     # CF times are UTC; a stated time zone says that the writer ignored that.
     settled = {
         "units": source.units or cf.attribute(rain, "units") or None,
@@ -172,9 +159,9 @@ def _collect(name: str, dataset: xr.Dataset, source: Source, collection: Collect
         known = np.isfinite(numbers.data)  # the incomplete form pads short series
         distinct, codes = np.unique(numbers.data[known], return_inverse=True)
         seconds = np.zeros(numbers.shape, np.int64)
-        seconds[known] = cf.decode_times(xr.DataArray(distinct, name=time.name), time, name).data.astype(
-            np.int64
-        )[codes]
+        seconds[known] = cf.decode_times(xr.DataArray(distinct, name=time.name), time, name).data.astype(np.int64)[
+            codes
+        ]
         parts = (
             numbers.copy(data=known),
             numbers.copy(data=seconds),

@@ -62,9 +62,7 @@ def _config(region: Region, output: str) -> bytes:
     north = round(domain.south + domain.rows * domain.resolution, 8)
     east = round(domain.west + domain.columns * domain.resolution, 8)
     stamps = np.datetime_as_string(region.times, "D" if region.interval == "1d" else "m")
-    train, validate, test = (
-        f"[{part[0]}, {part[-1]}]" for part in np.split(stamps, np.cumsum(region.periods[:2]))
-    )
+    train, validate, test = (f"[{part[0]}, {part[-1]}]" for part in np.split(stamps, np.cumsum(region.periods[:2])))
     forecast = "  forecast: {path: inputs/simulated_forecast.nc}  # corrected, never trained on\n"
     return f"""\
 # A simulated region: none of this rain fell. For your own data, start from `primer init FILE...`.

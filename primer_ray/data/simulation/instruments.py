@@ -41,9 +41,7 @@ def satellite(weather: Weather, random: np.random.Generator) -> xr.DataArray:
 def reanalysis(weather: Weather, random: np.random.Generator) -> xr.DataArray:
     """Coarse and smooth, so it drizzles and has no peaks; its rain falls too far to the north-east."""
     rain = 1.15 * weather.guess(0.8, random) * np.sqrt(weather.orography)
-    return _on_model_grid(rain, weather.region.domain, shift=(1, 1.5)).assign_coords(
-        time=weather.region.times
-    )
+    return _on_model_grid(rain, weather.region.domain, shift=(1, 1.5)).assign_coords(time=weather.region.times)
 
 
 def forecasts(weather: Weather, random: np.random.Generator) -> xr.DataArray:
@@ -61,9 +59,7 @@ def forecasts(weather: Weather, random: np.random.Generator) -> xr.DataArray:
 def gauges(weather: Weather, random: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The station list, and readings (time, station) with scatter about their cell's rain, and outages."""
     domain, count = weather.region.domain, weather.region.gauges
-    rows, columns = np.divmod(
-        random.choice(domain.rows * domain.columns, count, replace=False), domain.columns
-    )
+    rows, columns = np.divmod(random.choice(domain.rows * domain.columns, count, replace=False), domain.columns)
     north, east = random.uniform(-0.45, 0.45, (2, count)) * domain.resolution
     stations = pd.DataFrame(
         {

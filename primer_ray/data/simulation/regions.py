@@ -105,13 +105,7 @@ _FRONTS = Climate(wet_share=0.15, wet_mean=1.5, storm_cells=15.0, persistence=0.
 REGIONS = {
     "demo": Region(Domain(44.0, 6.0, 0.1, 20, 28), "1d", (546, 124, 60), 120, _TEMPERATE, _DEMO, 5),
     "miniature": Region(Domain(44.0, 6.0, 0.1, 10, 14), "1d", (90, 18, 12), 30, _TEMPERATE, _MINIATURE, 3),
-    "desert": Region(
-        Domain(-25.0, 132.0, 0.1, 24, 24), "1d", (730, 365, 366), 60, _ARID, _WITH_AND_WITHOUT_GAUGES
-    ),
-    "hourly": Region(
-        Domain(35.0, -98.0, 0.1, 12, 16), "1h", (96, 24, 48), 10, _SHOWERS, _WITH_AND_WITHOUT_GAUGES
-    ),
-    "continental": Region(
-        Domain(20.0, 100.0, 0.1, 250, 250), "1h", (72, 12, 12), 20_000, _FRONTS, _ONE_EVENT
-    ),
+    "desert": Region(Domain(-25.0, 132.0, 0.1, 24, 24), "1d", (730, 365, 366), 60, _ARID, _WITH_AND_WITHOUT_GAUGES),
+    "hourly": Region(Domain(35.0, -98.0, 0.1, 12, 16), "1h", (96, 24, 48), 10, _SHOWERS, _WITH_AND_WITHOUT_GAUGES),
+    "continental": Region(Domain(20.0, 100.0, 0.1, 250, 250), "1h", (72, 12, 12), 20_000, _FRONTS, _ONE_EVENT),
 }

@@ -66,14 +66,10 @@ class Weather:
     def truth(self) -> np.ndarray:
         return self.rain(self.state) * self.orography
 
-    def guess(
-        self, skill: float | np.ndarray, random: np.random.Generator, steps: slice = slice(None)
-    ) -> np.ndarray:
+    def guess(self, skill: float | np.ndarray, random: np.random.Generator, steps: slice = slice(None)) -> np.ndarray:
         """Flat-ground rain from a state whose correlation with the true one is `skill`."""
         state = self.state[steps]
-        return self.rain(
-            skill * state + np.sqrt(1 - skill**2) * _states(self.region, random, len(state)), steps
-        )
+        return self.rain(skill * state + np.sqrt(1 - skill**2) * _states(self.region, random, len(state)), steps)
 
 
 def draw_weather(region: Region, random: np.random.Generator) -> Weather:

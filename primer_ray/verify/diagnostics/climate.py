@@ -56,10 +56,7 @@ class Climate:
 
     def correlations(self) -> dict[str, float]:
         """Pearson's r between each two maps. An EOF has no sign of its own, so its r has none."""
-        found = {
-            name: float(correlation(moments(self.draws[name], self.source[name], None)))
-            for name in self.source
-        }
+        found = {name: float(correlation(moments(self.draws[name], self.source[name], None))) for name in self.source}
         return found | {"first_eof": abs(found["first_eof"])}
 
 

@@ -33,9 +33,7 @@ class Persistence:
             later = new[predecessors >= lag]
             self._lagged[:, lag - 1] += moments(few[later], few[later - lag], axis=None)
         last = new[predecessors >= SUMMED_STEPS - 1]
-        sums, truth = (
-            np.add.reduce([one[last - lag] for lag in range(SUMMED_STEPS)]) for one in (members, observed)
-        )
+        sums, truth = (np.add.reduce([one[last - lag] for lag in range(SUMMED_STEPS)]) for one in (members, observed))
         whole = np.isfinite(truth)
         self._sum_spread += expected_error(sums[whole]).sum()
         self._sum_error += ((sums[whole].mean(-1, dtype=float) - truth[whole]) ** 2).sum()

@@ -28,7 +28,5 @@ def mean_spectrum(fields: np.ndarray, spacing: float) -> tuple[np.ndarray, np.nd
     power = np.zeros((side, side))
     for anomaly in weights * (values - means[:, None, None]):
         power += np.abs(np.fft.fft2(anomaly, (side, side))) ** 2
-    density, frequency = rapsd(
-        np.fft.fftshift(power) / max((weights**2).sum(), 1e-12), return_freq=True, d=spacing
-    )
+    density, frequency = rapsd(np.fft.fftshift(power) / max((weights**2).sum(), 1e-12), return_freq=True, d=spacing)
     return 1 / frequency[1:], density[1:]

@@ -77,9 +77,7 @@ def reliability(contest: Contest) -> Plate:
     for index, (axes, threshold) in enumerate(zip(grid, contest.thresholds, strict=True)):
         axes.plot([0, 1], [0, 1], **GUIDE)
         for one in chosen:
-            axes.plot(
-                *_reliability_curve(contest.tallies[one].reliability[index]), marker="o", **line(contest, one)
-            )
+            axes.plot(*_reliability_curve(contest.tallies[one].reliability[index]), marker="o", **line(contest, one))
         reached = contest.observed.reliability[index, 1].sum()
         axes.set(title=f"{threshold:g} mm or more ({reached:,.0f} readings)", xlabel="stated probability")
     grid[0].set_ylabel("observed frequency")

@@ -58,9 +58,7 @@ def case_panels(entrants: list[Entrant], case: Cases, truth: Gauges | None) -> P
             axes.set_title("gauges", fontsize=8.5)
         for axes in free:
             axes.set_visible(False)
-    figure.colorbar(
-        image, ax=grid, location="bottom", shrink=0.6, aspect=40, pad=0.02, format="%g", label="mm"
-    )
+    figure.colorbar(image, ax=grid, location="bottom", shrink=0.6, aspect=40, pad=0.02, format="%g", label="mm")
     dots = " Circles are test gauges; triangles were assimilated." if truth else ""
     return Plate(
         figure,
@@ -111,9 +109,7 @@ def station_series(contest: Contest) -> Plate:
             axes.stairs(high, edges, baseline=low, fill=True, color=style["color"], alpha=alpha, label=label)
         axes.stairs(members[:, site].mean(-1), edges, baseline=None, **style)
         if entrant.raw:
-            axes.stairs(
-                entrant.raw.draw(cases, sites)[:, site, 0], edges, baseline=None, **line(contest, entrant.raw)
-            )
+            axes.stairs(entrant.raw.draw(cases, sites)[:, site, 0], edges, baseline=None, **line(contest, entrant.raw))
         middles = (edges[1:] + edges[:-1]) / 2
         axes.plot(middles, readings[:, chosen[site]], "o", color="black", markersize=3, label="gauge")
         axes.use_sticky_edges = False

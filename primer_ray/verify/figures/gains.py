@@ -16,10 +16,7 @@ def _gain_maps(contest: Contest, matches: list[tuple[Entrant, Contender]], other
     store, sites = matches[0][0].store, contest.truth.sites
     gains = np.array(
         [
-            [
-                contest.tallies[theirs].at_sites(score) - contest.tallies[ours].at_sites(score)
-                for score in _SCORES
-            ]
+            [contest.tallies[theirs].at_sites(score) - contest.tallies[ours].at_sites(score) for score in _SCORES]
             for ours, theirs in matches
         ]
     )

@@ -60,9 +60,7 @@ def map_grid(
 
 def show(axes: Axes, lat: np.ndarray, lon: np.ndarray, field: np.ndarray, scale: dict) -> AxesImage:
     where = extent(lat, lon)
-    return axes.imshow(
-        field, origin="lower", extent=where, aspect=axes.get_aspect(), interpolation="nearest", **scale
-    )
+    return axes.imshow(field, origin="lower", extent=where, aspect=axes.get_aspect(), interpolation="nearest", **scale)
 
 
 def show_cover(axes: Axes, lat: np.ndarray, lon: np.ndarray, field: np.ndarray) -> None:
@@ -78,9 +76,7 @@ def dot_size(count: int, axes: Axes) -> float:
 
 def rain_scale(heaviest: float) -> dict:
     """Round classes of rain up to this amount, which widen as it gets heavier; white below the first."""
-    levels = np.unique(
-        [float(f"{level:.1g}") for level in max(heaviest, 1) * np.linspace(0.07, 0.92, 10) ** 2.2]
-    )
+    levels = np.unique([float(f"{level:.1g}") for level in max(heaviest, 1) * np.linspace(0.07, 0.92, 10) ** 2.2])
     colours = colormaps["YlGnBu"](np.linspace(0.1, 1, len(levels)))
     return {
         "cmap": ListedColormap([(1, 1, 1, 1), *colours]),

@@ -46,15 +46,11 @@ def climate_maps(climate: Climate) -> Plate:
         for axes, values in zip(column, maps, strict=True):
             if prior.sites:
                 show_cover(axes, store.lat, store.lon, cover)
-                axes.scatter(
-                    climate.lon, climate.lat, 2 * dot_size(len(values), axes), values, linewidths=0, **scale
-                )
+                axes.scatter(climate.lon, climate.lat, 2 * dot_size(len(values), axes), values, linewidths=0, **scale)
             else:
                 show(axes, lat, lon, values.reshape(len(lat), len(lon)), scale)
         column[0].set_title(prior.source)
-        column[1].set_title(
-            f"prior, r = {correlations[name]:.2f}" if np.isfinite(correlations[name]) else "prior"
-        )
+        column[1].set_title(f"prior, r = {correlations[name]:.2f}" if np.isfinite(correlations[name]) else "prior")
         bar = figure.colorbar(
             ScalarMappable(**scale),
             ax=column,
@@ -80,9 +76,7 @@ def prior_spectrum(prior: Prior) -> Plate:
     draws = next(prior.store.draws())
     if min(draws.shape[1:]) < MIN_SPECTRUM_SIDE:
         raise Unsupported(f"it needs a grid of {MIN_SPECTRUM_SIDE} cells each way")
-    source = prior.read(
-        prior.starts[evenly(len(prior.starts), max(1, min(1000, BLOCK_VALUES // draws[0].size)))]
-    )
+    source = prior.read(prior.starts[evenly(len(prior.starts), max(1, min(1000, BLOCK_VALUES // draws[0].size)))])
     shared, spacing = np.isfinite(source).any(0) & np.isfinite(draws).any(0), np.diff(prior.store.lat).mean()
     styles = {"color": "black", "label": prior.source}, {"color": COLOURS[0], "label": "prior"}
     curves = [mean_spectrum(np.where(shared, np.log1p(one), np.nan), spacing) for one in (source, draws)]
@@ -96,9 +90,7 @@ def tau_sweep(sweeps: dict[str, dict[str, Any]]) -> Plate:
     if not sweeps:
         raise Unsupported("no sweep is recorded with the model")
     figure, grid = panels(2, height=2.8)
-    for axes, score, label in zip(
-        grid, ("crps", "rmse"), ("CRPS (mm)", "RMSE of the mean (mm)"), strict=True
-    ):
+    for axes, score, label in zip(grid, ("crps", "rmse"), ("CRPS (mm)", "RMSE of the mean (mm)"), strict=True):
         for number, (background, sweep) in enumerate(sweeps.items()):
             colour = COLOURS[number % len(COLOURS)]
             name = f"{background}: τ = {sweep['chosen']:g}"

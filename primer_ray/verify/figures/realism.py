@@ -32,9 +32,7 @@ def intensities(contest: Contest) -> Plate:
     edges = np.geomspace(0.999 * max(lightest, 0.1), heaviest * 1.01, 15)
     middles = np.sqrt(edges[1:] * edges[:-1])
     figure, grid = panels(2, sharey=True)
-    tallies = [(contest.observed, GAUGES)] + [
-        (contest.tallies[one], line(contest, one)) for one in contest.fields
-    ]
+    tallies = [(contest.observed, GAUGES)] + [(contest.tallies[one], line(contest, one)) for one in contest.fields]
     for tally, style in tallies:
         for axes, histogram in zip(grid, (tally.intensities, tally.envelope), strict=True):
             shares = histogram.shares(edges)
@@ -62,9 +60,7 @@ def spectra(contest: Contest) -> Plate:
         fields = store.fields(cases, members=1)[:, 0]
         if one is owner.raw and owner.background:
             fields = np.where(np.isfinite(fields), owner.background(cases), np.nan)
-        curves.append(
-            (mean_spectrum(np.log1p(np.maximum(fields, 0)), np.diff(store.lat).mean()), line(contest, one))
-        )
+        curves.append((mean_spectrum(np.log1p(np.maximum(fields, 0)), np.diff(store.lat).mean()), line(contest, one)))
     return spectrum_plate(
         curves,
         f"Variance by size of feature, for one member on the {len(cases)} wettest steps. A curve that falls "
@@ -92,9 +88,7 @@ def _lag_map(east: np.ndarray, north: np.ndarray, values: np.ndarray, reach: flo
     known = np.isfinite(values)
     east, north = np.r_[east[known], -east[known]], np.r_[north[known], -north[known]]
     edges = np.linspace(-reach, reach, _LAG_CLASSES + 1)
-    total, count = (
-        np.histogram2d(north, east, edges, weights=one)[0] for one in (np.tile(values[known], 2), None)
-    )
+    total, count = (np.histogram2d(north, east, edges, weights=one)[0] for one in (np.tile(values[known], 2), None))
     return ratio(total, count)
 
 
@@ -104,25 +98,17 @@ def lagged_correlation(contest: Contest) -> Plate:
     values = [correlation(tally.pair_moments) for _, tally in tallies]
     ellipses = [fit_ellipse(east, north, one) for one in values]
     if ellipses[0] is None:
-        raise Unsupported(
-            f"too few pairs of test stations correlate above and below {LEVEL} to place that contour"
-        )
+        raise Unsupported(f"too few pairs of test stations correlate above and below {LEVEL} to place that contour")
     reach = min(1.4 * max(one.major for one in ellipses if one), np.hypot(east, north).max())
     figure, grid = panels(len(tallies), most_across=4, height=2.4, sharex=True, sharey=True)
     for axes, (name, _), pairs, ellipse in zip(grid, tallies, values, ellipses, strict=True):
         lags = _lag_map(east, north, pairs, reach)
-        image = axes.imshow(
-            lags, "YlGnBu", vmin=0, vmax=1, origin="lower", extent=(-reach, reach, -reach, reach)
-        )
+        image = axes.imshow(lags, "YlGnBu", vmin=0, vmax=1, origin="lower", extent=(-reach, reach, -reach, reach))
         for one, dashes, colour in ((ellipses[0], "--", "black"), (ellipse, "-", "#d55e00")):
             if one:
-                outline = patches.Ellipse(
-                    (0, 0), 2 * one.major, 2 * one.minor, angle=one.orientation, fill=False
-                )
+                outline = patches.Ellipse((0, 0), 2 * one.major, 2 * one.minor, angle=one.orientation, fill=False)
                 axes.add_artist(outline).set(linestyle=dashes, color=colour, linewidth=1.4)
-        shape = (
-            f"F = {ellipse.focal_length:.0f} km, O = {ellipse.orientation:.0f}°" if ellipse else "no contour"
-        )
+        shape = f"F = {ellipse.focal_length:.0f} km, O = {ellipse.orientation:.0f}°" if ellipse else "no contour"
         axes.set_title(f"{name}\n{shape}")
     figure.supxlabel("lag east (km)", fontsize=9)
     figure.supylabel("lag north (km)", fontsize=9)

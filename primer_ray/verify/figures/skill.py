@@ -91,9 +91,7 @@ def by_distance(contest: Contest) -> Plate:
         sums = contest.tallies[one].by_site
         scores = [ratio(sums["crps"][sites].sum(), sums["n"][sites].sum()) for sites in classes]
         axes.plot(scores, marker="o", **line(contest, one))
-    labels = [
-        f"{distance[sites[0]]:.1f} to {distance[sites[-1]]:.1f}\n{len(sites)} stations" for sites in classes
-    ]
+    labels = [f"{distance[sites[0]]:.1f} to {distance[sites[-1]]:.1f}\n{len(sites)} stations" for sites in classes]
     axes.set_xticks(range(count), labels)
     axes.set(xlabel="distance to the nearest assimilated gauge (km)", ylabel="CRPS (mm)", ylim=(0, None))
     legend(figure)

@@ -36,9 +36,7 @@ class Background:
         prepared, forecast = self.prepared, self._forecast
         if forecast is None:
             return Cases.of_steps(prepared.times[prepared.steps(period)], prepared.interval)
-        cases = Cases.of_forecast(
-            forecast["init_time"].values, forecast["lead_time"].values, prepared.interval
-        )
+        cases = Cases.of_forecast(forecast["init_time"].values, forecast["lead_time"].values, prepared.interval)
         return cases[prepared.within(period, cases.start)]
 
     def fields(self, cases: Cases) -> np.ndarray:

@@ -55,9 +55,7 @@ class History:
     def lenders(self, sites: Sites, count: int) -> list[np.ndarray]:
         """For each site, the nearest stations here. A station lends to itself only if it is alone."""
         distance, index = self.sites.nearest(sites, min(count, len(self.sites)))
-        return [
-            near[: max(1, found)] for near, found in zip(index, np.isfinite(distance).sum(1), strict=True)
-        ]
+        return [near[: max(1, found)] for near, found in zip(index, np.isfinite(distance).sum(1), strict=True)]
 
     def best(self, candidates: Iterable[Candidate], members: Callable[[Candidate], np.ndarray]) -> Candidate:
         """The candidate whose members, (row, member), have the least CRPS here."""

@@ -63,9 +63,7 @@ class Kriging:
         reach = np.einsum("rnk,rnk->rn", offsets, offsets)
         apart = np.sqrt(np.abs(reach[:, :, None] + reach[:, None] - 2 * offsets @ offsets.mT))
         among = np.exp(-apart / self.length) + self.slope_variance * drift[:, :, None] * drift[:, None]
-        among = (among + _FREE_MEAN) * (known[:, :, None] & known[:, None]) + self.nugget * np.eye(
-            known.shape[1]
-        )
+        among = (among + _FREE_MEAN) * (known[:, :, None] & known[:, None]) + self.nugget * np.eye(known.shape[1])
         towards = (np.exp(-np.sqrt(reach) / self.length) + _FREE_MEAN) * known
         weights = np.linalg.solve(among, towards[..., None])[..., 0]
         return np.maximum(np.where(known.any(1), (weights * residual).sum(1), here), 0) ** 2

@@ -19,8 +19,7 @@ class Case(NamedTuple):
 
 ALASKA = {"timezone": "UTC-9"}
 INMET = (
-    "REGIÃO:;CO\nESTAÇÃO:;GOIÁS\nCODIGO (WMO):;A011\nLATITUDE:;-18,5\nLONGITUDE:;-50,25\n"
-    "DATA DE FUNDACAO:;15/07/06\n"
+    "REGIÃO:;CO\nESTAÇÃO:;GOIÁS\nCODIGO (WMO):;A011\nLATITUDE:;-18,5\nLONGITUDE:;-50,25\nDATA DE FUNDACAO:;15/07/06\n"
 )
 ECCC = '"Longitude (x)","Latitude (y)","Station Name","Climate ID",'
 CASES = {
@@ -49,9 +48,7 @@ CASES = {
         "  260,20000101,    1,  200,   -1\n  260,20000101,    2,  200,   14\n",
         *("260", "2000-01-01T00:00", [0, 1.4], {}, (52.1, 5.18)),
     ),
-    "KNMI daily": Case(
-        "# STN,YYYYMMDD,   RH,  RHX\n\n  260,20000101,   14,    3\n", "260", "2000-01-01T00:00", [1.4]
-    ),
+    "KNMI daily": Case("# STN,YYYYMMDD,   RH,  RHX\n\n  260,20000101,   14,    3\n", "260", "2000-01-01T00:00", [1.4]),
     "KNMI rain station": Case(
         "STN,YYYYMMDD,   RD,   SX,\n550,20000102,   14,     ,\n", "550", "2000-01-01T08:00", [1.4]
     ),

@@ -28,9 +28,7 @@ def test_a_comma_that_may_mark_thousands_is_refused_until_stated(read):
     assert series(read(table("1,234"), decimal="point"))["A"] == [1234]
 
 
-@pytest.mark.parametrize(
-    "code", ["-99", "-9999.0", "-99,9", "999.9", "9999", "NaN", "n/a", "M", "#N/A", "---"]
-)
+@pytest.mark.parametrize("code", ["-99", "-9999.0", "-99,9", "999.9", "9999", "NaN", "n/a", "M", "#N/A", "---"])
 def test_usual_codes_mean_no_reading_and_are_reported(read, code):
     record = read(f"date;A;B\n2020-01-01;{code};99.9\n")
     assert series(record) == {"A": [None], "B": [99.9]}

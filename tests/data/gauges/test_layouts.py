@@ -44,9 +44,7 @@ FORMS = {
     "date in parts": "Year,Month,Day,007,B\n2020,1,13,1.5,0\n2020,Jan,14,,2\n",
     "day of year": "year,doy,007,B\n2020,13,1.5,0\n2020,14,,2\n",
     "spaces": "date  007 B\n2020-01-13\t1.5   0\n2020-01-14 NA 2\n",
-    "title, units and totals": "Rain\nDate,2021-05-09\n\n"
-    + WIDE.replace("B\n", "B\n,mm,mm\n")
-    + "Total,1.5,2\n",
+    "title, units and totals": "Rain\nDate,2021-05-09\n\n" + WIDE.replace("B\n", "B\n,mm,mm\n") + "Total,1.5,2\n",
     "footnote": WIDE + "Source: the water board\n",
     "joined files": "date,007,B\n2020-01-13,1.5,0\ndate,007,B\n2020-01-14,,2\n",
     "remarks": 'date,007,B,Remarks\n2020-01-13,1.5,0,"wind,\nhail"\n2020-01-14,,2,\n',
@@ -193,6 +191,4 @@ def test_a_sheet_can_be_chosen(read):
 
 def test_columns_of_any_name_can_be_stated(read):
     content = "Pegel,Tagesdatum,NS,LT\nA,2020-01-13,1.5,20\n"
-    assert series(read(content, station_column="pegel", time_column="Tagesdatum", variable="NS")) == {
-        "A": [1.5]
-    }
+    assert series(read(content, station_column="pegel", time_column="Tagesdatum", variable="NS")) == {"A": [1.5]}

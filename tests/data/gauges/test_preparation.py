@@ -73,9 +73,7 @@ def prepared(tmp_path, monkeypatch):
         record = open_table(config.sources["g"], [source["path"]])
         entry, findings = prepare_gauges("g", record, layout, config, elsewhere)
         return Outcome(
-            xr.open_zarr(tmp_path / "prepared/g.zarr", chunks=None, consolidated=False)[
-                "precipitation"
-            ].to_pandas(),
+            xr.open_zarr(tmp_path / "prepared/g.zarr", chunks=None, consolidated=False)["precipitation"].to_pandas(),
             pd.read_parquet(tmp_path / "prepared/g.parquet").set_index("station"),
             entry,
             {finding.check: finding.dropped for finding in findings},

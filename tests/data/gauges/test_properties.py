@@ -30,9 +30,7 @@ def opened(content, **stated):
 @st.composite
 def tables(draw):
     ids = draw(
-        st.lists(
-            st.from_regex(r"[0-9]{1,4}|[B-F]é?, [0-9]", fullmatch=True), min_size=1, max_size=4, unique=True
-        )
+        st.lists(st.from_regex(r"[0-9]{1,4}|[B-F]é?, [0-9]", fullmatch=True), min_size=1, max_size=4, unique=True)
     )
     first = draw(st.dates(dt.date(1950, 1, 1), dt.date(2030, 1, 1)))
     days = [first + dt.timedelta(day) for day in range(draw(st.integers(2, 15)))]
@@ -64,9 +62,7 @@ def tables(draw):
         delimiter=draw(st.sampled_from(",;\t|")),
         lineterminator=draw(st.sampled_from(["\n", "\r\n", "\r"])),
         quoting=draw(st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL])),
-    ).writerows(
-        [*draw(st.sampled_from([[], [["Water board, 2020"], []]])), header, *draw(st.permutations(rows))]
-    )
+    ).writerows([*draw(st.sampled_from([[], [["Water board, 2020"], []]])), header, *draw(st.permutations(rows))])
     encoding = draw(st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]))
     return written.getvalue().encode(encoding), order, days, rain
 
@@ -108,9 +104,7 @@ def test_any_range_of_steps_is_read_from_a_spool_of_many_runs(monkeypatch):
     monkeypatch.setattr(spool, "_INDEX_STRIDE", 16)
     monkeypatch.setattr(text, "_BATCH_CHARACTERS", 2000)
     values = np.arange(2000).reshape(100, 20) / 4
-    wide = pd.DataFrame(values, pd.date_range("2020", periods=100, name="date")).rename_axis(
-        columns="station"
-    )
+    wide = pd.DataFrame(values, pd.date_range("2020", periods=100, name="date")).rename_axis(columns="station")
     record = opened(wide.stack().rename("rain").sample(frac=1, random_state=0).to_csv().encode())
     order = record.stations["station"].astype(int)
     for first, stop in ((0, 1), (13, 57), (99, 100), (0, 100)):

@@ -14,9 +14,7 @@ PLACES = {
     "lon": ("station", [120.0, 121]),
 }
 RAIN = np.array([[1, 2, 3], [4, 5, np.nan]])
-ORTHOGONAL = xr.Dataset(
-    {"rain": (("station", "time"), RAIN, MM), **PLACES}, {"time": ("time", [1, 2, 3], HOURS)}
-)
+ORTHOGONAL = xr.Dataset({"rain": (("station", "time"), RAIN, MM), **PLACES}, {"time": ("time", [1, 2, 3], HOURS)})
 FORMS = {
     "orthogonal": ORTHOGONAL,
     "time first": ORTHOGONAL.transpose("time", ...),

@@ -23,9 +23,7 @@ class Steps:
         return len(self.plus)
 
     def __getitem__(self, which: np.ndarray | slice) -> "Steps":
-        return Steps(
-            self.inits[which], self.starts[which], self.ends[which], self.plus[which], self.minus[which]
-        )
+        return Steps(self.inits[which], self.starts[which], self.ends[which], self.plus[which], self.minus[which])
 
     @property
     def lengths(self) -> np.ndarray:
@@ -85,9 +83,7 @@ def in_sequence(steps: Steps) -> tuple[Steps, Steps]:
     kept = np.ones(len(steps), bool)
     if (steps.starts[1:] < steps.ends[:-1]).any():
         regular = steps[~odd]
-        overlapped = np.searchsorted(regular.starts, steps.ends) > np.searchsorted(
-            regular.ends, steps.starts, "right"
-        )
+        overlapped = np.searchsorted(regular.starts, steps.ends) > np.searchsorted(regular.ends, steps.starts, "right")
         reached = steps.starts[0]
         for index in range(len(steps)):
             kept[index] = steps.starts[index] >= reached and not (odd[index] and overlapped[index])

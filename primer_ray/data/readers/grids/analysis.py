@@ -24,9 +24,7 @@ def count_variable(dataset: xr.Dataset, stated: str | None, place: str) -> str |
     """The variable with the number of gauges in each cell, if there is one."""
     fields = {str(name): variable for name, variable in dataset.data_vars.items() if variable.ndim >= 2}
     if stated and stated not in fields:
-        raise InputError(
-            f"{place} has no variable {stated!r}; it holds {', '.join(fields)}. Correct `count`."
-        )
+        raise InputError(f"{place} has no variable {stated!r}; it holds {', '.join(fields)}. Correct `count`.")
     obvious = (
         name
         for name, variable in fields.items()
@@ -41,9 +39,7 @@ def _counts(grid: GridRecord, count: str) -> Stack:
     files = []
     for fields in grid.stack.files:
         if not isinstance(fields.load, Loader):
-            raise InputError(
-                f"{fields.file.name}: `count` is read from NetCDF or Zarr alone. Convert the file."
-            )
+            raise InputError(f"{fields.file.name}: `count` is read from NetCDF or Zarr alone. Convert the file.")
         files.append(dataclasses.replace(fields, load=dataclasses.replace(fields.load, variable=count)))
     return dataclasses.replace(grid.stack, files=tuple(files))
 

@@ -95,13 +95,9 @@ def catalogue(files: list[File], source: Source, mapper: Mapper) -> tuple[Stack,
     fields = stack(_on_grid_of_steps(list(described), source.steps) if source.steps else described)
     if fields is None:
         names = list(dict.fromkeys(name for one in without for name in one.variables))
-        wanted = (
-            f"no variable {source.variable!r}" if source.variable else "no variable that is known as rain"
-        )
+        wanted = f"no variable {source.variable!r}" if source.variable else "no variable that is known as rain"
         held = ", ".join(names[:20]) or "nothing"
-        raise InputError(
-            f"{files[0].name} has {wanted}; it holds {held}. State `variable`, or use another file."
-        )
+        raise InputError(f"{files[0].name} has {wanted}; it holds {held}. State `variable`, or use another file.")
     notes = list(dict.fromkeys(note for one in fields.files for note in one.notes))
     used = fields.urls
     if unused := [one.file.name for one in without if one.file.url not in used]:

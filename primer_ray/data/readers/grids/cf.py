@@ -72,9 +72,7 @@ def axis(dataset: xr.Dataset, rain: xr.DataArray, which: str, place: str) -> tup
     """The dimension along which `latitude` or `longitude` runs, and its values."""
     names, units, letter = _AXES[which]
     found = _named(dataset, names, which)
-    found += [
-        str(name) for name in dataset.variables if re.fullmatch(units, attribute(dataset[name], "units"))
-    ]
+    found += [str(name) for name in dataset.variables if re.fullmatch(units, attribute(dataset[name], "units"))]
     mappings = [attribute(dataset[name], "grid_mapping_name") for name in dataset.variables]
     if "latitude_longitude" in mappings:
         found += _named(dataset, letter)
@@ -157,13 +155,7 @@ def bounds(dataset: xr.Dataset, name: str) -> xr.DataArray | None:
 def stamp_in_words(dataset: xr.Dataset, rain: xr.DataArray) -> str | None:
     """`start`, `middle` or `end`, if the time's own description says `end of the interval` or the like."""
     valid = time_variables(dataset, rain)[0]
-    about = (
-        " ".join(attribute(dataset[valid], key) for key in ("long_name", "comment", "description"))
-        if valid
-        else ""
-    )
-    found = re.findall(
-        rf"\b({'|'.join(_STAMP_WORDS)})( time)? of (the |each )?(\w+ )?{_WINDOW_WORDS}", about.lower()
-    )
+    about = " ".join(attribute(dataset[valid], key) for key in ("long_name", "comment", "description")) if valid else ""
+    found = re.findall(rf"\b({'|'.join(_STAMP_WORDS)})( time)? of (the |each )?(\w+ )?{_WINDOW_WORDS}", about.lower())
     meant = {_STAMP_WORDS[words[0]] for words in found}
     return meant.pop() if len(meant) == 1 else None

@@ -50,9 +50,7 @@ def blaming(name: str) -> Iterator[None]:
         if getattr(error, "errno", None) == errno.EACCES:
             raise InputError(f"{name} cannot be read: permission denied. Give yourself access.") from error
         if getattr(error, "errno", None) == errno.ENOSPC:
-            raise RunError(
-                f"The disk filled up while unpacking {name}. Point TMPDIR at a larger one."
-            ) from error
+            raise RunError(f"The disk filled up while unpacking {name}. Point TMPDIR at a larger one.") from error
         cause = (str(error).strip() or type(error).__name__).splitlines()[0][:160]
         raise InputError(f"{name} is damaged or cut off ({cause}). Download it again.") from error
 

@@ -42,9 +42,7 @@ def _open(file: File, opened: contextlib.ExitStack) -> xr.Dataset:
         return xr.open_dataset(file.url, engine="zarr", **_LAZY)
     handle = opened.enter_context(open_bytes(file))
     if file.format == "classic":  # the C library reads a cut-off file as zeros; SciPy refuses it
-        path = (
-            handle.name if isinstance(handle.name, str) else f"/dev/fd/{handle.name}"
-        )  # only a path is mapped
+        path = handle.name if isinstance(handle.name, str) else f"/dev/fd/{handle.name}"  # only a path is mapped
         return opened.enter_context(xr.open_dataset(path, engine="scipy", mmap=True, **_LAZY))
     if file.format == "cdf5":  # from memory, the C library does refuse to read past the end
         content = memoryview(mmap.mmap(handle.fileno(), 0, access=mmap.ACCESS_READ))

@@ -129,13 +129,11 @@ def stack(described: Iterable[Fields]) -> Stack | None:
                     f"State `steps: {leads.min()}-{leads.max()}` to keep the leads on the first grid."
                 )
             raise InputError(
-                f"{fields.file.name} is on another grid than {first.file.name}. Make each a source of its "
-                "own."
+                f"{fields.file.name} is on another grid than {first.file.name}. Make each a source of its own."
             )
         if fields.forecast != first.forecast:
             raise InputError(
-                f"Only one of {first.file.name} and {fields.file.name} is a forecast. Make each a source of "
-                "its own."
+                f"Only one of {first.file.name} and {fields.file.name} is a forecast. Make each a source of its own."
             )
         files.append(fields)
     if not files:

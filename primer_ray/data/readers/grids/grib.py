@@ -167,17 +167,13 @@ class _Loader:
 def _fields(file: File, name: str, grid: _Grid, messages: list[_Message]) -> Fields:
     # GFS gives its rate twice: as a mean over a window, and at an instant.
     messages = [message for message in messages if not np.isnat(message.end)] or messages
-    offsets, units, members, forecast, inits, stamps, origins, ends = map(
-        np.array, zip(*messages, strict=True)
-    )
+    offsets, units, members, forecast, inits, stamps, origins, ends = map(np.array, zip(*messages, strict=True))
     if len(set(members)) > 1:
         raise InputError(
             f"{file.name} holds {len(set(members))} ensemble members. Keep one, with `grib_copy -w number=1`."
         )
     if len(set(units)) > 1:
-        raise InputError(
-            f"{file.name} gives {name} in {' and in '.join(sorted(set(units)))}. Split the file."
-        )
+        raise InputError(f"{file.name} gives {name} in {' and in '.join(sorted(set(units)))}. Split the file.")
     lat, lon = np.array(grid.lat), np.array(grid.lon)
     return Fields(
         file,
@@ -211,7 +207,5 @@ def describe(file: File, variable: str | None) -> list[Fields] | NoRain:
                 found[name][section].append(_message(handle, name, offset))
     for name in wanted:
         if name in found:
-            return [
-                _fields(file, name, grids[section], messages) for section, messages in found[name].items()
-            ]
+            return [_fields(file, name, grids[section], messages) for section, messages in found[name].items()]
     return NoRain(file, tuple(sorted(names)))

@@ -115,8 +115,7 @@ def _times(dataset: xr.Dataset, rain: xr.DataArray, place: str) -> dict[str, xr.
             times["origins"], times["ends"] = map(xr.DataArray, granule)
     if "stamps" not in times:
         raise InputError(
-            f"{place}: {rain.name} has no times. Add a time coordinate, in units like 'days since "
-            "2000-01-01'."
+            f"{place}: {rain.name} has no times. Add a time coordinate, in units like 'days since 2000-01-01'."
         )
     return times
 
@@ -156,12 +155,7 @@ def describe(file: File, dataset: xr.Dataset, variable: str, source: Source) -> 
     }
     maker = _maker(dataset, rain)
     forecast = bool((flat["stamps"] > flat["inits"]).any())
-    if (
-        forecast
-        and maker == "ecmwf"
-        and source.kind != "forecast"
-        and _is_era5(flat["inits"], flat["stamps"])
-    ):
+    if forecast and maker == "ecmwf" and source.kind != "forecast" and _is_era5(flat["inits"], flat["stamps"]):
         forecast = False
     merged = rain.sizes.get("expver", 1) > 1
     return Fields(

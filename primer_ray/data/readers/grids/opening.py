@@ -57,8 +57,7 @@ def _series(steps: Steps) -> tuple[Steps, list[str]]:
     if gaps.any():
         first = np.flatnonzero(gaps)[0]
         notes.append(
-            f"{spell(gaps.sum())} in all are absent, first from {steps.ends[first]} to "
-            f"{steps.starts[first + 1]}."
+            f"{spell(gaps.sum())} in all are absent, first from {steps.ends[first]} to {steps.starts[first + 1]}."
         )
     return steps, notes
 
@@ -67,9 +66,7 @@ def _codes(source: Source, place: str) -> tuple[float, ...]:
     try:
         return tuple(map(float, source.missing))
     except ValueError as error:
-        raise InputError(
-            f"{place} holds numbers, and `missing` is {source.missing}. List numbers alone."
-        ) from error
+        raise InputError(f"{place} holds numbers, and `missing` is {source.missing}. List numbers alone.") from error
 
 
 def open_grid(source: Source, files: list[File], mapper: Mapper) -> GridRecord:
@@ -88,9 +85,7 @@ def open_grid(source: Source, files: list[File], mapper: Mapper) -> GridRecord:
     steps, twins = differences(inits, found.origins, found.ends)
     steps = steps[within_steps(steps.ends - steps.inits, source.steps)]
     if not len(steps):
-        raise InputError(
-            f"{first.file.name} has no step over which rain could fall. Add the steps that follow."
-        )
+        raise InputError(f"{first.file.name} has no step over which rain could fall. Add the steps that follow.")
     if found.note:
         notes.append(found.note)
     elif (steps.minus != NOTHING).any():

@@ -46,9 +46,7 @@ class GridRecord(Record):
         self.inits, self.starts, self.ends = self.steps.inits, self.steps.starts, self.steps.ends
 
     def crop(self, rows: np.ndarray, columns: np.ndarray) -> "GridRecord":
-        stack = dataclasses.replace(
-            self.stack, rows=self.stack.rows[rows], columns=self.stack.columns[columns]
-        )
+        stack = dataclasses.replace(self.stack, rows=self.stack.rows[rows], columns=self.stack.columns[columns])
         return dataclasses.replace(self, lat=self.lat[rows], lon=self.lon[columns], stack=stack)
 
     def select(self, which: np.ndarray | slice) -> "GridRecord":
@@ -66,9 +64,7 @@ class GridRecord(Record):
         """As `read`, with counts of values: `wet`, and dropped as `negative`, `fallen` or `impossible`."""
         part = self.select(slice(first, stop))
         totals = part.stack.load(np.arange(len(part.to_mm)))
-        totals[np.isin(totals, np.array(self.missing, np.float32)) | (np.abs(totals) > _UNDECLARED_FILL)] = (
-            np.nan
-        )
+        totals[np.isin(totals, np.array(self.missing, np.float32)) | (np.abs(totals) > _UNDECLARED_FILL)] = np.nan
         coded = totals <= _NEGATIVE_CODE
         totals *= part.to_mm[:, None, None].astype(np.float32)
         coded |= totals <= _NEGATIVE_CODE

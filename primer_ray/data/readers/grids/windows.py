@@ -63,9 +63,7 @@ def _length(fields: Fields, stamps: np.ndarray, source: Source, unit: Unit) -> n
     if gap is None and unit.seconds == 86400:
         return DAY
     if gap is None:
-        raise InputError(
-            f"{fields.file.name} has one time and no bounds. State `interval`, such as 1h or 1d."
-        )
+        raise InputError(f"{fields.file.name} has one time and no bounds. State `interval`, such as 1h or 1d.")
     return gap
 
 
@@ -93,9 +91,7 @@ def _amounts(fields: Fields, stamps: np.ndarray, source: Source, unit: Unit) -> 
     if length >= _MONTH and (source.interval == "month" or length <= 31 * DAY):
         months = (stamps - (DAY if stamp == "end" else 0 * DAY)).astype("datetime64[M]")
         following = months + np.timedelta64(1, "M")
-        return Windows(
-            months.astype("datetime64[s]"), following.astype("datetime64[s]"), "Values are monthly."
-        )
+        return Windows(months.astype("datetime64[s]"), following.astype("datetime64[s]"), "Values are monthly.")
     origins = stamps - {"start": 0 * length, "middle": length // 2, "end": length}[stamp]
     return Windows(origins, origins + length, f"Each time is taken as the {stamp} of its {spell(length)}.")
 
@@ -103,9 +99,7 @@ def _amounts(fields: Fields, stamps: np.ndarray, source: Source, unit: Unit) -> 
 def _running(stack: Stack, stamps: np.ndarray, accumulation: str, detected: bool = False) -> Windows:
     if accumulation == "daily":
         reason = " (they never fall within a day, as in ERA5-Land)" if detected else ""
-        return Windows(
-            _midnights(stamps), stamps, f"Values are totals since 00 UTC{reason}; they were differenced."
-        )
+        return Windows(_midnights(stamps), stamps, f"Values are totals since 00 UTC{reason}; they were differenced.")
     origins = np.full_like(stamps, stamps.min())
     return Windows(origins, stamps, "Values are totals since the first time; they were differenced.")
 
@@ -166,9 +160,7 @@ def of_forecast(stack: Stack, inits: np.ndarray, source: Source, unit: Unit) -> 
     """Windows of forecasts, whose stamps are valid times."""
     fields, stamps = stack.files[0], stack.gather("stamps")
     origins, ends = stack.gather("origins"), stack.gather("ends")
-    from_start = Windows(
-        inits, stamps, "Values are totals since the start of the run; they were differenced."
-    )
+    from_start = Windows(inits, stamps, "Values are totals since the start of the run; they were differenced.")
     buckets = Windows(
         np.maximum(inits, _last_multiple(stamps, inits, _GFS_BUCKET)),
         stamps,
@@ -182,9 +174,7 @@ def of_forecast(stack: Stack, inits: np.ndarray, source: Source, unit: Unit) -> 
         return Windows(origins, ends, "")
     if source.interval or source.stamp:
         return _amounts(fields, stamps, source.model_copy(update={"stamp": source.stamp or "end"}), unit)
-    separate = Windows(
-        _previous(inits, stamps), stamps, "Each value covers the time since the lead before it."
-    )
+    separate = Windows(_previous(inits, stamps), stamps, "Each value covers the time since the lead before it.")
     if source.accumulation == "none" or unit.seconds:
         return separate
 

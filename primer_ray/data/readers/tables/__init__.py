@@ -51,9 +51,7 @@ def open_table(source: Source, files: list[str]) -> GaugeRecord:
     """Read tables of rain as one record. Coordinates that are given nowhere are NaN."""
     collection = Collection(source)
     tables = _laid_out(source, files, collection.register)
-    order = source.date_order or settle_order(
-        (t, layout.times) for t, layout in tables if not layout.date_order
-    )
+    order = source.date_order or settle_order((t, layout.times) for t, layout in tables if not layout.date_order)
     folder = posixpath.dirname(files[0]) + "/"
     while folder and not all(url.startswith(folder) for url in files):
         folder = "".join(folder[:-1].rpartition("/")[:2])

@@ -66,13 +66,9 @@ AGENCIES = (
         _days("00:00", units="inch"),
         void=("prcp attributes", "[A-CEHI]"),
     ),
-    Agency(
-        "GHCN-Daily", ("element", "q flag"), "data value", _TENTHS, _LOCAL, _GHCN_ID, void=("q flag", "[A-Z]")
-    ),
+    Agency("GHCN-Daily", ("element", "q flag"), "data value", _TENTHS, _LOCAL, _GHCN_ID, void=("q flag", "[A-Z]")),
     Agency("GHCN-Daily", ("station", "date"), "prcp", {}, _GHCN_UNITS | _LOCAL, _GHCN_ID, void=_GHCN_FAILED),
-    Agency(
-        "GHCN-Daily", ("date", "datatype"), "value", {}, _GHCN_UNITS | _LOCAL, _GHCN_ID, void=_GHCN_FAILED
-    ),
+    Agency("GHCN-Daily", ("date", "datatype"), "value", {}, _GHCN_UNITS | _LOCAL, _GHCN_ID, void=_GHCN_FAILED),
     Agency("KNMI hourly", ("stn", "yyyymmdd", "hh?"), "rh", _ending("1h", "0.1 mm"), trace=-1),
     Agency("KNMI daily", ("stn", "yyyymmdd"), "rh", _days("00:00", units="0.1 mm"), trace=-1),
     Agency("KNMI rain station", ("stn", "yyyymmdd"), "rd", _days("08:00", "end", "0.1 mm")),

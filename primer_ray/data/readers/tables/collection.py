@@ -41,11 +41,7 @@ class Collection:
     """Call `begin` for each file, then `station` and `add` for what it holds; then `record`, once."""
 
     def __init__(self, source: Source) -> None:
-        lists = (
-            [read_stations(url, source.encoding) for url in expand(source.stations)]
-            if source.stations
-            else []
-        )
+        lists = [read_stations(url, source.encoding) for url in expand(source.stations)] if source.stations else []
         self.register = Register(pd.concat(lists) if lists else None)
         self.notes: list[str] = []
         self.no_readings: Counter[str] = Counter()
@@ -74,9 +70,7 @@ class Collection:
         differing += ["timezone"] * (zoned != first_zoned)
         differing += ["units"] * (self._unit.seconds != parse_unit(first.units or "mm", first_name).seconds)
         if differing:
-            raise InputError(
-                f"{name} and {first_name} differ in `{differing[0]}`. Give each a source of its own."
-            )
+            raise InputError(f"{name} and {first_name} differ in `{differing[0]}`. Give each a source of its own.")
 
     def station(self, name: str, lat: float = math.nan, lon: float = math.nan, role: str = "") -> int:
         """The position of a station in the record. The user's list overrules what the file says of it."""
@@ -140,9 +134,7 @@ class Collection:
         """
         self._dated &= not clocks.any()
         self._closing |= bool((clocks == 86_400).any())
-        keys, stations = (
-            np.broadcast_to(array, values.shape).ravel() for array in (key_of(seconds), stations)
-        )
+        keys, stations = (np.broadcast_to(array, values.shape).ravel() for array in (key_of(seconds), stations))
         again = self._second_time(keys, stations)
         keys = keys + again
         stamps = np.unique(pd.unique(np.r_[key_of(seconds).ravel(), keys[again]]))
@@ -170,9 +162,7 @@ class Collection:
         name += f" (and {len(self._files) - 1:,} more)" * (len(self._files) > 1)
         self._spool.flush()
         if not len(self._spool.keys):
-            raise InputError(
-                f"{name} holds no reading of {variable}. Check the file, `variable` and `missing`."
-            )
+            raise InputError(f"{name} holds no reading of {variable}. Check the file, `variable` and `missing`.")
         if not settled.stamp and (self._closing or settled.accumulation in ("daily", "start")):
             settled = settled.model_copy(update={"stamp": "end"})
             why = "run to 24:00" if self._closing else "are of running totals"

@@ -44,9 +44,7 @@ def _header_units(table: Table, layout: Layout) -> str | None:
 
     found = {labelled(column) for column in layout.values}
     if len({parse_unit(units or "mm", table.name) for units in found}) > 1:
-        raise InputError(
-            f"{table.name}: its columns are in different units. Convert them to one, and set `units`."
-        )
+        raise InputError(f"{table.name}: its columns are in different units. Convert them to one, and set `units`.")
     return max(found, key=lambda units: units or "")
 
 
@@ -87,12 +85,7 @@ def _labelled_stamp(labels: list[str]) -> str | None:
 
 def _labelled_interval(table: Table, layout: Layout) -> str | None:
     """The time between a column of starts and one of ends. Dates alone do not say if the end is included."""
-    edges = [
-        i
-        for edge in (names.STARTS, names.ENDS)
-        for i in layout.times.related
-        if edge.fullmatch(table.keys[i])
-    ]
+    edges = [i for edge in (names.STARTS, names.ENDS) for i in layout.times.related if edge.fullmatch(table.keys[i])]
     if len(edges) != 2 or layout.times.parts.get("date") != edges[0]:
         return None
     lengths = set()
@@ -103,9 +96,7 @@ def _labelled_interval(table: Table, layout: Layout) -> str | None:
             if start.day == end.day and start.clock < end.clock:
                 lengths.add(round((end.clock - start.clock) / 60))
     if len(lengths) > 1:
-        raise InputError(
-            f"{table.name}: its rows cover different lengths of time. Sum them into one interval."
-        )
+        raise InputError(f"{table.name}: its rows cover different lengths of time. Sum them into one interval.")
     return next((f"{minutes}min" for minutes in lengths if minutes), None)
 
 

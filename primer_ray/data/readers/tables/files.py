@@ -50,9 +50,7 @@ def _blaming(name: str, *faults: type[Exception]) -> Iterator[None]:
     except InputError:
         raise
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
-        raise InputError(
-            f"Cannot open {name}: {error.strerror or 'no such file'}. Check the path."
-        ) from error
+        raise InputError(f"Cannot open {name}: {error.strerror or 'no such file'}. Check the path.") from error
     except faults as error:
         cause = (str(error).strip().splitlines() or [type(error).__name__])[0][:150]
         raise InputError(f"{name} is cut off or damaged ({cause}). Export or fetch it again.") from error
@@ -119,9 +117,7 @@ def _members(url: str, opener: Opener) -> list[str] | None:
     return sorted(chosen)
 
 
-def open_tables(
-    url: str, find_header: Finder, wanted: str, encoding: str | None, sheet: str | None
-) -> list[Table]:
+def open_tables(url: str, find_header: Finder, wanted: str, encoding: str | None, sheet: str | None) -> list[Table]:
     """The tables in a file: one, or one for each sheet or ZIP member.
 
     Args:
@@ -129,9 +125,7 @@ def open_tables(
     """
 
     def headless(name: str) -> InputError:
-        return InputError(
-            f"{name} has no header with {wanted}. Add them, or check that this is the right file."
-        )
+        return InputError(f"{name} has no header with {wanted}. Add them, or check that this is the right file.")
 
     opener = partial(_open, url)
     with _blaming(url, *_STREAM_FAULTS, ImportError, ValueError):

@@ -107,11 +107,7 @@ def _by_dates_down(rows: Rows) -> Header | None:
     for data, cells in enumerate(rows):
         after = rows[min(data + 1, len(rows) - 1)]
         dated = (is_spelled_date(a) and is_spelled_date(b) for a, b in zip(cells[:3], after, strict=False))
-        if (
-            _filled(cells) > 1
-            and any(dated)
-            and any(is_amount(cell) for cell in cells[:_EDGE_COLUMNS] + after)
-        ):
+        if _filled(cells) > 1 and any(dated) and any(is_amount(cell) for cell in cells[:_EDGE_COLUMNS] + after):
             above = [i for i in range(data) if any(rows[i][1:]) and not _is_subhead(rows[i])]
             if not above:
                 return None
@@ -137,9 +133,7 @@ def find_stations(rows: Rows) -> Header | None:
         lat = names.first(keys, names.LAT)
         if lat is not None and find(keys, names.LON):
             below = rows[row + 1]
-            of_units = len(below) > lat and re.fullmatch(
-                r"(deg\w*|decimal|dd|n|north|wgs84| )*", words(below[lat])
-            )
+            of_units = len(below) > lat and re.fullmatch(r"(deg\w*|decimal|dd|n|north|wgs84| )*", words(below[lat]))
             has_id = any(below[i] for i in find(keys[: len(below)], *names.STATION))
             return _header(rows, row, row + 1 + bool(of_units and not has_id))
     return None

@@ -135,9 +135,7 @@ def lay_out(table: Table, source: Source, is_listed: Callable[[str], bool]) -> L
     if listed - taken or (not one_variable and _are_stations([table.keys[column] for column in candidates])):
         _refuse_odd_stations(table, candidates, bool(listed))
         ignored = [table.names[column] for column in sorted({*free} - {*candidates}) if table.seen(column)]
-        return Layout(
-            times, candidates, True, {part: about[part] for part in {"units"} & {*about}}, None, ignored
-        )
+        return Layout(times, candidates, True, {part: about[part] for part in {"units"} & {*about}}, None, ignored)
     if times.dates_across or times.days_across:
         return Layout(times, list(times.dates_across or times.days_across), False, about, agency, [])
     if source.variable and ("element" not in about or names.words(source.variable) in table.keys):

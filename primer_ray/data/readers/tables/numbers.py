@@ -83,9 +83,7 @@ class Amounts:
         numbers = pc.if_else(plain, texts, "nan").cast(pa.float64()).to_numpy().copy()
         others = np.flatnonzero(~plain.to_numpy(zero_copy_only=False))
         typed = [_normal(text) for text in texts.take(others).to_pylist()]
-        self._proven |= {
-            mark for text in typed if (n := _NUMBER.fullmatch(text)) and (mark := _decimal_mark(n[1]))
-        }
+        self._proven |= {mark for text in typed if (n := _NUMBER.fullmatch(text)) and (mark := _decimal_mark(n[1]))}
         counts = np.bincount(codes, minlength=len(texts))
         for code, text in zip(others, typed, strict=True):
             try:
@@ -110,16 +108,13 @@ class Amounts:
             if re.fullmatch(r"[+-]?(\d*|\d{1,3}([.,' ]\d{3})+)", whole) and re.fullmatch(r"\d*", fraction):
                 self.suffixes |= {number[3]} - {None}
                 return float(re.sub("[.,' ]", "", whole) + "." + fraction + (number[2] or ""))
-        raise ValueError(
-            "is not an amount of rain. Correct it, or add it to `missing` if it means no reading."
-        )
+        raise ValueError("is not an amount of rain. Correct it, or add it to `missing` if it means no reading.")
 
     def _mark(self, digits: str) -> str:
         if proven := _decimal_mark(digits):
             if proven == "," and self._taken_as_decimal:
                 raise ValueError(
-                    f"has a decimal comma, unlike {self._taken_as_decimal!r} above. "
-                    "Set `decimal` to point or comma."
+                    f"has a decimal comma, unlike {self._taken_as_decimal!r} above. Set `decimal` to point or comma."
                 )
             return proven
         if self._stated:
@@ -141,9 +136,7 @@ def read_degrees(text: str) -> float:
     if re.fullmatch(r"[+-]?\d*[.,]?\d+e[+-]?\d+", plain):
         return float(plain.replace(",", "."))
     part, gap = r"(\d*[.,]?\d+)", r"[°:'′’ ]+"
-    match = re.fullmatch(
-        rf"([nsew+-]?) ?{part}(?:{gap}{part}(?:{gap}{part})?)?(?:[°'′’\"” ]|deg)*([nsew]?)", plain
-    )
+    match = re.fullmatch(rf"([nsew+-]?) ?{part}(?:{gap}{part}(?:{gap}{part})?)?(?:[°'′’\"” ]|deg)*([nsew]?)", plain)
     if match:
         degrees, minutes, seconds = (float((match[i] or "0").replace(",", ".")) for i in (2, 3, 4))
         if degrees <= 360 and minutes < 60 and seconds <= 60:

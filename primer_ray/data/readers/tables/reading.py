@@ -26,9 +26,7 @@ _PLACE: dict[str, Callable[[str], Any]] = {"lat": read_degrees, "lon": read_degr
 
 def _rows_where(block: Block, wanted: np.ndarray) -> Block:
     keys = {column: cells.filter(wanted) for column, cells in block.keys.items()}
-    return Block(
-        block.lines[wanted], keys, block.columns, block.values.filter(np.tile(wanted, len(block.columns)))
-    )
+    return Block(block.lines[wanted], keys, block.columns, block.values.filter(np.tile(wanted, len(block.columns))))
 
 
 class TableReading:
@@ -36,9 +34,7 @@ class TableReading:
     label: What to call the station if the table holds one and does not name it.
     """
 
-    def __init__(
-        self, table: Table, layout: Layout, source: Source, label: str, collection: Collection
-    ) -> None:
+    def __init__(self, table: Table, layout: Layout, source: Source, label: str, collection: Collection) -> None:
         self._table, self._layout, self._source, self._label, self._collection = (
             table,
             layout,
@@ -118,9 +114,7 @@ class TableReading:
         try:
             values = self._amounts.read(block.values)
             if np.isinf(values).any():
-                raise Unreadable(
-                    int(np.isinf(values).argmax()), "infinity is not an amount of rain. Correct it."
-                )
+                raise Unreadable(int(np.isinf(values).argmax()), "infinity is not an amount of rain. Correct it.")
         except Unreadable as error:
             column, row = divmod(error.position, rows)
             raise self._table.fault(block.lines[row], block.columns[column], error) from error
@@ -145,9 +139,7 @@ class TableReading:
     def _require_one_convention(self, block: Block, times: Times) -> None:
         name = self._table.name
         if (np.isnan(times.offset) == self._zoned).any():
-            raise InputError(
-                f"{name}: only some times have an offset from UTC. Give it for all, or for none."
-            )
+            raise InputError(f"{name}: only some times have an offset from UTC. Give it for all, or for none.")
         expected = parse_unit(self._settled.units or "mm", name)
         for units in self._amounts.suffixes | (set() if self._source.units else self._units):
             if parse_unit(units, f"{name}, a cell from line {block.lines[0]} on") != expected:
@@ -168,9 +160,7 @@ class TableReading:
                 column, row = np.argwhere(wet)[0]
                 cause = "rain on a day that this month does not have. Correct the row."
                 raise self._table.fault(block.lines[row], block.columns[column], cause)
-            seconds, stations = (
-                np.broadcast_to(array, values.shape)[times.exists] for array in (seconds, stations)
-            )
+            seconds, stations = (np.broadcast_to(array, values.shape)[times.exists] for array in (seconds, stations))
             values = values[times.exists]
         self._collection.add(seconds, times.clock, stations, values)
 
@@ -181,9 +171,7 @@ class TableReading:
             used = ", ".join(f"{key} {getattr(self._settled, key)}" for key in layout.agency.settings)
             notes.append(f"Read as {layout.agency.name} data" + (f": {used}." if used else "."))
         if self._n_void:
-            notes.append(
-                f"{table.name}: dropped {self._n_void:,} readings flagged as wrong or as not of one interval."
-            )
+            notes.append(f"{table.name}: dropped {self._n_void:,} readings flagged as wrong or as not of one interval.")
         if layout.ignored:
             notes.append(f"Not read as stations: {', '.join(layout.ignored[:8])}.")
         if self._amounts.marks.pop("trace", 0):

@@ -65,8 +65,7 @@ def _data_rows(name: str, names: list[str], batch: Batch) -> np.ndarray:
                 else "Put quotes around a cell that holds the separator, or name the extra column."
             )
             raise InputError(
-                f"{name}, line {batch.lines[row]}: {len(texts)} cells under a header of {len(names)}. "
-                + remedy
+                f"{name}, line {batch.lines[row]}: {len(texts)} cells under a header of {len(names)}. " + remedy
             )
     return np.flatnonzero(keep)
 

@@ -51,6 +51,4 @@ class Spool:
                 stop = min(int(np.searchsorted(index, high, "right")) * _INDEX_STRIDE, length)
                 self._file.seek((offset + first) * READING.itemsize)
                 readings = np.frombuffer(self._file.read((stop - first) * READING.itemsize), READING)
-                yield readings[
-                    np.searchsorted(readings["key"], low) : np.searchsorted(readings["key"], high, "right")
-                ]
+                yield readings[np.searchsorted(readings["key"], low) : np.searchsorted(readings["key"], high, "right")]

@@ -19,9 +19,7 @@ from primer_ray.errors import InputError
 ROLES = ("test", "train", "assimilate")
 COLUMNS = ["station", "lat", "lon", "role"]
 
-_DECORATION = re.compile(
-    r"(?i)^(rain(fall)?|precip[a-z]*|prcp)[ _]|[ _]+[(\[]?(mm|in|inch|inches)[)\]]?$|\(mm\)$"
-)
+_DECORATION = re.compile(r"(?i)^(rain(fall)?|precip[a-z]*|prcp)[ _]|[ _]+[(\[]?(mm|in|inch|inches)[)\]]?$|\(mm\)$")
 _WANTED = "the columns station, lat and lon, and rows under it"
 
 
@@ -43,15 +41,9 @@ def _listed(table: Table) -> pd.DataFrame:
         raise InputError(f"{table.name} has no header with {_WANTED}. Add them.")
     found |= {"role": first(table.keys, names.ROLE), "station": next(iter(station_columns(table)), None)}
     if found["station"] is None:
-        others = [
-            i
-            for i, key in enumerate(table.keys)
-            if i not in found.values() and not names.ASIDE.fullmatch(key)
-        ]
+        others = [i for i, key in enumerate(table.keys) if i not in found.values() and not names.ASIDE.fullmatch(key)]
         if len(others) != 1:
-            raise InputError(
-                f"{table.name}: no column holds ids, among {table.listing()}. Name it `station`."
-            )
+            raise InputError(f"{table.name}: no column holds ids, among {table.listing()}. Name it `station`.")
         found["station"] = others[0]
     columns = {part: column for part, column in found.items() if column is not None}
     readers = {"station": read_id, "lat": read_degrees, "lon": read_degrees, "role": read_role}
@@ -59,9 +51,7 @@ def _listed(table: Table) -> pd.DataFrame:
     for block in table.blocks(list(columns.values()), []):
         parsed = {part: table.parse(block, column, readers[part]) for part, column in columns.items()}
         frames.append(
-            pd.DataFrame(
-                {part: np.array(kinds)[codes] for part, (kinds, codes) in parsed.items()}, block.lines
-            )
+            pd.DataFrame({part: np.array(kinds)[codes] for part, (kinds, codes) in parsed.items()}, block.lines)
         )
     if not frames:
         raise InputError(f"{table.name} lists no station. Add a row for each.")
@@ -128,21 +118,15 @@ class Register:
     def named_in(self, path: str) -> str | None:
         """The listed id that is part of a file's name, as A12 is of `rain_A12_2020`."""
         parts = re.split(r"([_/ .-])", path)
-        pieces = (
-            "".join(parts[i:j]) for i in range(0, len(parts), 2) for j in range(i + 1, len(parts) + 1, 2)
-        )
+        pieces = ("".join(parts[i:j]) for i in range(0, len(parts), 2) for j in range(i + 1, len(parts) + 1, 2))
         found = {station for piece in pieces if (station := self.look_up(piece))}
-        longest = {
-            station for station in found if not any(station != other and station in other for other in found)
-        }
+        longest = {station for station in found if not any(station != other and station in other for other in found)}
         return longest.pop() if len(longest) == 1 else None
 
 
 def stated_above(preamble: Iterable[str]) -> dict[str, str]:
     """The `station`, `lat` and `lon` in lines like `LATITUDE:;-18,97`."""
-    pairs = [
-        match for line in preamble if (match := re.match(r'[#\s"]*([^:;,=\t"]+)[":;,=\s]+([^;\t"]*)', line))
-    ]
+    pairs = [match for line in preamble if (match := re.match(r'[#\s"]*([^:;,=\t"]+)[":;,=\s]+([^;\t"]*)', line))]
     keys = [words(pair[1]) for pair in pairs]
     found = {
         "station": first(keys, *names.STATION),

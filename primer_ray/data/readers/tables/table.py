@@ -77,9 +77,7 @@ class Table:
     def fault(self, line: int, column: int, cause: object) -> InputError:
         return InputError(f"{self.name}, line {line}, column {self.names[column] or column + 1!r}: {cause}")
 
-    def parse(
-        self, block: Block, column: int, read: Callable[[str], Parsed]
-    ) -> tuple[list[Parsed], np.ndarray]:
+    def parse(self, block: Block, column: int, read: Callable[[str], Parsed]) -> tuple[list[Parsed], np.ndarray]:
         """Read each distinct text of a key column once. Returns the results, and which one each row has."""
         texts, codes = distinct(block.keys[column])
         results = []

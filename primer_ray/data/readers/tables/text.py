@@ -55,16 +55,12 @@ def _cells(line: str, separator: str) -> list[str]:
     if separator == " ":
         line = line.replace("\t", " ").strip().lstrip("# ")
     try:
-        return [
-            tidy(cell) for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-        ] or [""]
+        return [tidy(cell) for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])] or [""]
     except csv.Error:  # a cell too long to be one: this is not the separator
         return [line]
 
 
-def _quoted(
-    name: str, lines: list[str], more: Iterator[str], separator: str, start: int
-) -> tuple[Batch, int]:
+def _quoted(name: str, lines: list[str], more: Iterator[str], separator: str, start: int) -> tuple[Batch, int]:
     """These lines as rows, and the number of lines used: a cell in quotes may run on into `more`."""
     source = itertools.chain(lines, more)
     if separator == " ":
@@ -110,9 +106,7 @@ def open_text(name: str, opener: Opener, encoding: str | None, find_header: Find
         with opener() as raw:
             encoding, sure = detect_encoding(raw.read(_HEAD_CHARACTERS))
         if not sure:
-            notes.append(
-                f"The text is not UTF-8 and was read as {encoding}; set `encoding` if names look wrong."
-            )
+            notes.append(f"The text is not UTF-8 and was read as {encoding}; set `encoding` if names look wrong.")
     with opener() as raw, io.TextIOWrapper(raw, encoding, STRAY_BYTES) as stream:
         head = _head(name, stream)
     if not head:

@@ -113,9 +113,7 @@ def timeline(name: str, keys: np.ndarray, source: Source, dated: bool, zoned: bo
         if dated:
             stamps = stamps + np.timedelta64(time_of_day(source.day_starts or "0"), "s")
             back = back * (stamp == "end")
-        bounds = (
-            _months(stamps + 14 * HOUR * zoned, stamp) if monthly else (stamps - back, stamps - back + length)
-        )
+        bounds = _months(stamps + 14 * HOUR * zoned, stamp) if monthly else (stamps - back, stamps - back + length)
         starts, ends = (to_utc(bound, zone, summer, "shift_forward") for bound in bounds)
         ends[:-1] = np.where(zoned & (abs(starts[1:] - ends[:-1]) == HOUR), starts[1:], ends[:-1])
 

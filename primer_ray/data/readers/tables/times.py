@@ -133,9 +133,7 @@ def settle_order(tables: Iterable[tuple[Table, TimeColumns]]) -> str:
             if len(possible) == 1:
                 return possible.pop()
             if doubt is None and len({meanings.get(order) for order in possible}) > 1:
-                doubt = (
-                    f"{table.name}: day and month are ambiguous in {text!r}, and no other date settles it."
-                )
+                doubt = f"{table.name}: day and month are ambiguous in {text!r}, and no other date settles it."
     if doubt:
         raise InputError(f"{doubt} Set `date_order` to {' or '.join(sorted(possible))}.")
     return min(possible)
@@ -175,17 +173,13 @@ class Calendar:
         later = 0
         if "day" not in self._columns.parts and "day_of_year" in self._columns.parts:
             month, later = np.ones_like(month), self._numbers(block, "day_of_year") - 1
-        _, rows, codes = np.unique(
-            (year * 10_000 + month) * 10_000 + day, return_index=True, return_inverse=True
-        )
+        _, rows, codes = np.unique((year * 10_000 + month) * 10_000 + day, return_index=True, return_inverse=True)
         days = []
         for row in rows:
             try:
                 days.append(midnight(year[row], month[row], day[row]))
             except ValueError as error:
-                cause = (
-                    f"year {year[row]}, month {month[row]}, day {day[row]} is not a date. Correct the row."
-                )
+                cause = f"year {year[row]}, month {month[row]}, day {day[row]} is not a date. Correct the row."
                 raise self._table.fault(block.lines[row], self._columns.parts["year"], cause) from error
         return np.array(days)[codes] + later * DAY_SECONDS
 
@@ -193,9 +187,7 @@ class Calendar:
         column = self._columns.parts["clock"]
         if self._packed is None:
             self._packed = any(re.match(r"\d{3}", text) for text in distinct(block.keys[column])[0])
-        _, clock, offset = _arrays(
-            *self._table.parse(block, column, lambda text: read_clock(text, bool(self._packed)))
-        )
+        _, clock, offset = _arrays(*self._table.parse(block, column, lambda text: read_clock(text, bool(self._packed))))
         if "minute" in self._columns.parts:
             clock = np.where(clock % 3600, clock, clock + 60 * self._numbers(block, "minute"))
         return clock, offset

@@ -55,9 +55,7 @@ DAY = _any_of("day|dy|dia|giorno|jour|tag|dag|日|день")
 DAY_OF_YEAR = _any_of("doy|day of year|yday|julian day")
 MINUTE = _any_of("minutes?|minuto|min|分")
 LAT = _any_of(rf"(?:{_SITE} |geogr |geo )?(?:lat|latitude|latitud|latitudine|breite){_DEGREES}", "纬度|緯度")
-LON = _any_of(
-    rf"(?:{_SITE} |geogr |geo )?(?:lon|long|lng|longitude?|longitudine|lae?nge){_DEGREES}", "经度|經度|経度"
-)
+LON = _any_of(rf"(?:{_SITE} |geogr |geo )?(?:lon|long|lng|longitude?|longitudine|lae?nge){_DEGREES}", "经度|經度|経度")
 ROLE = _any_of("role")
 UNITS = _any_of("units?|unidade?|unite|einheit")
 ELEMENT = _any_of("element|variable|parameter|param|data ?type")

@@ -38,9 +38,7 @@ def test_a_cut_off_file_is_refused_in_one_line(tmp_path, capfd, form, kept):
     assert not capfd.readouterr().err
 
 
-@pytest.mark.parametrize(
-    "junk", [b"<html><body>401 Unauthorized</body></html>", b"\x89PNG\r\n" + bytes(range(256))]
-)
+@pytest.mark.parametrize("junk", [b"<html><body>401 Unauthorized</body></html>", b"\x89PNG\r\n" + bytes(range(256))])
 def test_a_file_of_another_kind_is_refused_alone_or_in_a_glob(tmp_path, junk):
     (tmp_path / "2.nc").write_bytes(junk)
     save(cf_grid(RAIN), tmp_path / "1.nc")

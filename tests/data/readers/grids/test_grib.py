@@ -14,9 +14,7 @@ TOTALS = RAIN.cumsum(axis=0)
 def test_era5_is_a_grid_of_single_hours_among_other_fields_and_leaves_no_index(tmp_path):
     rain = RAIN.copy()
     rain[1, 0, 0] = np.nan
-    messages = [
-        grib(field / 1000, (5 + n, 6 + n), START - 6 * HOUR, marsClass="ea") for n, field in enumerate(rain)
-    ]
+    messages = [grib(field / 1000, (5 + n, 6 + n), START - 6 * HOUR, marsClass="ea") for n, field in enumerate(rain)]
     record, values = read(write(tmp_path / "a", grib(rain[0] + 280, 0, paramId=167), *messages[::-1]))
     assert record.kind == "grid"
     assert_array_equal(record.ends, hours(4))
@@ -36,9 +34,7 @@ def test_era5_land_sums_from_midnight_whatever_its_step_ranges_say(tmp_path):
 
 
 def test_monthly_means_of_era5_are_metres_a_day(tmp_path):
-    message = grib(
-        np.full((3, 4), 0.002), (0, 24), np.datetime64("2020-02-01"), marsClass="ea", marsStream="moda"
-    )
+    message = grib(np.full((3, 4), 0.002), (0, 24), np.datetime64("2020-02-01"), marsClass="ea", marsStream="moda")
     record, values = read(write(tmp_path / "a", message))
     assert record.ends[0] == np.datetime64("2020-03-01")
     assert_allclose(values, 58, rtol=1e-5)
@@ -81,9 +77,7 @@ def test_gfs_taken_once_a_day_uses_its_running_totals(tmp_path):
 
 
 def test_mean_rates_over_buckets_become_amounts(tmp_path):
-    rates = [
-        gfs(TOTALS[n] / (n + 1) / 10800, (0, 3 * n + 3), parameterNumber=7, stepType="avg") for n in range(2)
-    ]
+    rates = [gfs(TOTALS[n] / (n + 1) / 10800, (0, 3 * n + 3), parameterNumber=7, stepType="avg") for n in range(2)]
     assert_allclose(read(write(tmp_path / "a", *rates))[1], RAIN[:2], atol=1e-3)
 
 

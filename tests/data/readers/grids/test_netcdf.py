@@ -23,9 +23,7 @@ def since_midnight(rain):
 def test_old_era5_is_packed_metres_over_the_hour_that_ends_at_the_stamp(tmp_path):
     rain = showers(30)
     packing = {"tp": {"dtype": "int16", "scale_factor": 1e-6, "add_offset": 0.03, "_FillValue": -32767}}
-    record, values = read(
-        save(era5(rain, hours(30), "time"), tmp_path / "a.nc", engine="scipy", encoding=packing)
-    )
+    record, values = read(save(era5(rain, hours(30), "time"), tmp_path / "a.nc", engine="scipy", encoding=packing))
     assert (record.kind, record.starts[0], record.ends[0]) == ("grid", START - HOUR, START)
     assert_array_equal(record.lat, LAT)
     assert_allclose(values, rain, atol=1e-3)
@@ -92,9 +90,7 @@ def test_monthly_means_of_era5_are_refused_until_stated_and_then_follow_the_cale
     assert_allclose(read(path, units="m/day", interval="month")[1][:, 0, 0], [31, 29, 31], rtol=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("variable", "epoch"), [("precipitation", "1980-01-06"), ("precipitationCal", "1970-01-01")]
-)
+@pytest.mark.parametrize(("variable", "epoch"), [("precipitation", "1980-01-06"), ("precipitationCal", "1970-01-01")])
 def test_imerg_half_hours_are_rates_that_start_at_the_stamp(tmp_path, variable, epoch):
     rain = showers(3)
     rain[0, 1, 2] = np.nan
@@ -138,9 +134,7 @@ def test_longitudes_ascend_across_any_meridian(tmp_path, stored, ascending):
     assert_array_equal(values, rain)
 
 
-@pytest.mark.parametrize(
-    "form", ["zarr2", "zarr3", "cdf5", "gzip", "bzip2", "remote", "remote classic", "folder"]
-)
+@pytest.mark.parametrize("form", ["zarr2", "zarr3", "cdf5", "gzip", "bzip2", "remote", "remote classic", "folder"])
 def test_every_container_gives_the_same_rain(tmp_path, form):
     rain, path = showers(4), tmp_path / "a [1]"
     dataset = cf_grid(rain)
