@@ -33,9 +33,8 @@ def main() -> None:
         time.perf_counter(),
     )
     loss = learner.learn(batch)["prior"]
-    print(
-        f"training step on {np.isfinite(batch['field']).sum():,} points: loss {loss:.3f}, {time.perf_counter() - start:.0f} s"
-    )
+    points = np.isfinite(batch["field"]).sum()
+    print(f"training step on {points:,} points: loss {loss:.3f}, {time.perf_counter() - start:.0f} s")
 
     windows, start = (
         Windows(learner.average.prior, plan.card.preset, learner.average.covered),

@@ -23,6 +23,6 @@ ensembles:
   paper_baseline: {background: early, method: sdedit, prior: early, members: 50}
 
   # Draws from each prior, to compare with the climate of its source.
-  climate_early: {prior: early, members: 1000}
-  climate_final: {prior: final, members: 1000}
-  climate_gauges: {prior: gauges, members: 1000}
+  climate_early: {prior: early, members: 2000}
+  climate_final: {prior: final, members: 2000}
+  climate_gauges: {prior: gauges, members: 2000}

@@ -97,6 +97,8 @@ def write_ensemble(
         recipe, events = choose_recipe(card, wish), _events(prepared, wish)
     except InputError as error:
         raise InputError(f"ensembles.{name}.{error}") from error
+    if leads and wish.gauges:
+        logger.warning("%s assimilates no gauges: their readings are later than the start of a forecast.", name)
     fitted_until = max(
         last for period in ("train", "validate") for _, last in prepared.manifest.periods.get(period, [])
     )

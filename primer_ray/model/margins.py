@@ -69,7 +69,7 @@ class Margins(nn.Module):
         self.correlation = perceptron(width, width // 2, len(LENGTHS))
         with torch.no_grad():  # start as plain kriging of the background's misfit
             for parameter in (*self.guess.parameters(), *self.output.parameters()):
-                parameter *= 0.1
+                parameter.mul_(0.1)
 
     def forward(self, sites: Sites) -> Distribution:
         """The targets' distributions, (sample, target)."""

@@ -18,6 +18,7 @@ from primer_ray.training.precision import free_memory, has_bfloat16, samples_tha
 from primer_ray.training.samples import Batch
 
 _MARGIN_RATE = 6e-3  # the margins are small in every preset, and learn at a rate of their own
+_WEIGHTS = {"scores": 0.1, "correlation": 0.1}  # these two must not crowd out the losses whose weights they share
 _GIGABYTE = 2**30
 
 
@@ -47,10 +48,11 @@ class Learner:
         self.losses: nn.Module = Losses(self.networks, plan.card)
         if distributed.is_initialized():
             self.losses = DistributedDataParallel(self.losses, broadcast_buffers=False, gradient_as_bucket_view=True)
-        self._pairs = [*self.average.parameters()], [*self.networks.parameters()]
+        self._averaged: list[Tensor] = [*self.average.parameters()]
+        self._weights: list[Tensor] = [*self.networks.parameters()]
         # In whole gigabytes, so that the same machine splits a batch the same way every time.
         share = 1 if device.type == "cuda" or not distributed.is_initialized() else distributed.get_world_size()
-        memory = (free_memory(device) - 12 * sum(one.numel() for one in self._pairs[1])) // _GIGABYTE * _GIGABYTE
+        memory = (free_memory(device) - 12 * sum(one.numel() for one in self._weights)) // _GIGABYTE * _GIGABYTE
         cells = math.prod(min(side, plan.card.preset.window) for side in plan.card.domain.shape)
         self.at_once = samples_that_fit(memory / share / 2, plan.card.preset, cells, training=True)
 
@@ -75,7 +77,7 @@ class Learner:
             with self.losses.no_sync() if hold else contextlib.nullcontext():  # type: ignore[operator]
                 share = len(piece["field"]) / len(batch["field"])
                 losses = {name: share * values.mean() for name, values in self.losses(piece).items()}
-                total = sum(loss * (0.1 if name in ("scores", "correlation") else 1) for name, loss in losses.items())
+                total = torch.stack([loss * _WEIGHTS.get(name, 1) for name, loss in losses.items()]).sum()
                 self.scaler.scale(total).backward()
             totals = {name: totals.get(name, 0) + loss.item() for name, loss in losses.items()}
 
@@ -95,7 +97,7 @@ class Learner:
         self.scaler.update()
         self.optimiser.zero_grad()
         with torch.no_grad():  # the average spans about the last eighth of the steps so far
-            torch._foreach_lerp_(*self._pairs, 1 / (1 + self.step / 8))
+            torch._foreach_lerp_(self._averaged, self._weights, 1 / (1 + self.step / 8))
         return totals
 
     def keep(self, part: str) -> None:

@@ -52,7 +52,7 @@ class Losses(nn.Module):
         self.networks, self.card = networks, card
 
     def forward(self, batch: dict[str, Tensor]) -> dict[str, Tensor]:
-        count, losses = len(batch["field"]), {}
+        count, losses = len(batch["field"]), dict[str, Tensor]()
         mask, corner, source = batch["field"].isfinite(), batch["corner"], batch["source"]
         step = _steps(count, mask.device)
         mollify = Mollifier(mask)

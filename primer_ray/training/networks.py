@@ -43,5 +43,5 @@ class Networks(nn.Module):
         return self.covered.device
 
     def distribution(self, sites: Sites) -> Distribution:
-        """The mean of the quantiles of margins that were trained from different starts, with maps of different detail."""
+        """The mean of the quantiles of margins that have maps of different detail."""
         return Distribution(torch.stack([expert(sites).parameters for expert in self.margins]).mean(0))

@@ -76,7 +76,7 @@ def fit_persistence(
 def _fit_trust(trial: Trial, whole: Drawer, backgrounds: list[str | None], fit: Calibration) -> Calibration:
     """By the CRPS at each station and of the differences between stations, with the same noise for each trust."""
     drawer = Drawer(whole.card, whole.networks, trial.surroundings)
-    steps, weights = trial.weighted_steps(int(np.clip(25_000 / int(drawer.mask.sum()), 12, 80)))
+    steps, weights = trial.weighted_steps(max(int(trial.effort * min(25_000 / int(drawer.mask.sum()), 80)), 12))
     evidence = [trial.evidence(step, backgrounds[step % len(backgrounds)]) for step in steps]
     margins = [drawer.margins(one).stretched(fit.stretch, fit.lift) for one in evidence]
 
@@ -122,8 +122,11 @@ def calibrate(prepared: Prepared, drawer: Drawer, assimilating: bool) -> Calibra
         ]
         return torch.cat([margins.parameters for margins in found]).cpu()
 
-    margins, totals = Distribution(torch.stack([at_judges(step) for step in steps])), np.nansum(rain, 1)
-    storms = totals.sum() ** 2 / (totals**2).sum()  # the effective number of wet steps
+    margins = Distribution(torch.stack([at_judges(step) for step in steps]))
+    # The effective number of wet days: the hours of one storm are not separate evidence.
+    _, day = np.unique(prepared.times[steps].astype("datetime64[D]"), return_inverse=True)
+    totals = np.bincount(day, np.nansum(rain, 1))
+    storms = totals.sum() ** 2 / (totals**2).sum()
     fit = fit_margins(Distribution(margins.parameters[known]), torch.from_numpy(rain)[known], transform, storms)
 
     margins = margins.stretched(fit.stretch, fit.lift)

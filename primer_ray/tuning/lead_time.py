@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import math
 
 import numpy as np
 import torch
@@ -32,7 +33,7 @@ def _past(prepared: Prepared, name: str, trial: Trial) -> list[tuple[Evidence, f
     valid = starts[:, None] + leads - prepared.interval
     usable = prepared.within("validate", valid) & (prepared.steps_at(valid) >= 0)
     usable &= prepared.within("validate", starts)[:, None]
-    most = min(_MOST_FIELDS, 20_000_000 // np.prod(prepared.domain.shape))
+    most = min(_MOST_FIELDS, 20_000_000 // math.prod(prepared.domain.shape))
     usable &= np.random.default_rng(0).random(usable.shape) < most / max(usable.sum(), 1)
     cases = []
     for start in np.flatnonzero(usable.any(1)):

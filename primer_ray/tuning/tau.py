@@ -19,7 +19,7 @@ def try_tau(prepared: Prepared, whole: Drawer, background: str, tau: float) -> t
         Drawer(whole.card, whole.networks, trial.surroundings),
         Recipe("sdedit", whole.card.prior, tau=tau),
     )
-    steps, weights = trial.weighted_steps(int(np.clip(_CELL_STEPS / int(drawer.mask.sum()), 4, 40)))
+    steps, weights = trial.weighted_steps(max(int(trial.effort * min(_CELL_STEPS / int(drawer.mask.sum()), 40)), 4))
     drawn = [drawer.draw(trial.evidence(step, background), recipe, range(_MEMBERS), 0) for step in steps]
     rain, observed = np.stack(drawn, 1)[..., *trial.cells.T], trial.observed(steps)
     count = weights @ np.isfinite(rain[0] + observed).sum(1) + 1e-9

@@ -20,6 +20,7 @@ class Trial:
     """Attributes:
     given: Positions in the store of the stations that are assimilated.
     cells: Where the judging stations stand, (station, 2), all within one window of the network.
+        effort: Below 1 for a preset that trains so briefly that a full fit would take longer than its training.
     """
 
     prepared: Prepared
@@ -27,6 +28,7 @@ class Trial:
     given: np.ndarray
     judges: np.ndarray
     cells: np.ndarray
+    effort: float
 
     @classmethod
     def of(cls, prepared: Prepared, card: Card, assimilating: bool, fold: int = 0) -> "Trial":
@@ -44,6 +46,7 @@ class Trial:
             stations.index.to_numpy()[given],
             stations.index.to_numpy()[judges],
             position[judges].astype(int),
+            min(card.preset.steps[1] / 2500, 1),
         )
 
     @property

@@ -42,7 +42,7 @@ def assert_distributed(members, mean, covariance, within):
     torch.testing.assert_close(members[:, 0].T.cov(), covariance, atol=within, rtol=0)
 
 
-@pytest.mark.parametrize("sampler", [Ancestral(), Multistep(32), Multistep(32, churn=3)], ids=str)
+@pytest.mark.parametrize("sampler", [Ancestral(), Multistep(48), Multistep(48, churn=3)], ids=str)
 def test_draws_from_the_prior_have_its_mean_and_covariance(sampler):
     assert_distributed(sdedit(sampler, denoiser, torch.zeros(1, 4), 1, noise), MEAN, COVARIANCE, 0.05)
 
@@ -101,3 +101,13 @@ def test_the_flow_of_normal_scores_reaches_a_gaussian_target():
     scores = normal_scores(velocity, torch.randn(100_000), trust=1)
     assert scores.mean() == pytest.approx(mean, abs=0.025)
     assert scores.var() == pytest.approx(variance, abs=0.035)
+
+
+def test_draws_from_pure_noise_keep_the_variance_of_a_whole_domains_mean():
+    """Over 300 cells that rise and fall together, that mean has a variance of 300 in units of the noise."""
+
+    def estimate(state, step):
+        return 300 * ALPHA[step] / (300 * ALPHA[step] ** 2 + SIGMA[step] ** 2) * state
+
+    members = sdedit(Multistep(48), estimate, torch.zeros(1), 1, lambda: torch.randn(MEMBERS))
+    assert members.var().item() == pytest.approx(300, rel=0.08)

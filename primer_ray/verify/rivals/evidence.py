@@ -45,6 +45,18 @@ class Background:
             return self.prepared.background(self.name, self.prepared.steps_at(cases.start))
         return self.prepared.on_domain(self.name, read_cases(self._forecast, cases))
 
+    def beside(self, cases: Cases, shift: int) -> np.ndarray:
+        """The fields `shift` steps later, which the model sees too. Where there are none, the cases' own."""
+        step, prepared = shift * cases.interval, self.prepared
+        if self._forecast is None:
+            usable = prepared.within("test", cases.start) | ~prepared.within("test", cases.start + step)
+            moved = Cases.of_steps(cases.start + usable * step, cases.interval)
+        else:
+            usable = np.isin(cases.lead + step, self._forecast["lead_time"].values)
+            moved = Cases(cases.start + usable * step, cases.lead + usable * step, cases.interval)
+        fields = self.fields(moved)
+        return np.where(np.isnan(fields), self.fields(cases), fields)
+
     def at(self, cases: Cases, sites: Sites) -> np.ndarray:
         """The cell that holds each station, (case, site)."""
         rows, columns = self.prepared.domain.cell(sites.lat, sites.lon)
@@ -77,6 +89,7 @@ class Predictors:
     Attributes:
         raw: The background in the station's cell, mm.
         smooth: The background at each of `SCALES`, mm.
+        beside: The background a step before and a step after, at the drift's scale, mm.
         setting: Place, season, time of day and lead time.
         readings: Of the nearest assimilated gauges that reported, nearest first, mm; NaN if too few did.
         drift: The smoothed background at those gauges, mm.
@@ -85,6 +98,7 @@ class Predictors:
 
     raw: np.ndarray
     smooth: np.ndarray
+    beside: np.ndarray
     setting: np.ndarray
     readings: np.ndarray
     drift: np.ndarray
@@ -127,11 +141,14 @@ class Evidence:
         if self.background:
             raw = self.background.fields(cases)
             smooth = self.background.smoothed(raw)
+            others = [self.background.smoothed(self.background.beside(cases, shift)) for shift in (-1, 1)]
         else:
             raw = np.zeros((len(cases), *domain.shape), np.float32)
             smooth = np.zeros((*raw.shape, len(SCALES)), np.float32)
+            others = [smooth, smooth]
         here = (slice(None), *domain.cell(sites.lat, sites.lon))
-        columns = [raw[here], smooth[here], _setting(cases, sites).reshape(len(cases), len(sites), -1)]
+        beside = np.stack([other[here][..., DRIFT_SCALE] for other in others], -1)
+        columns = [raw[here], smooth[here], beside, _setting(cases, sites).reshape(len(cases), len(sites), -1)]
         columns += self._neighbours(cases, sites, smooth[..., DRIFT_SCALE])
         return [column.reshape(len(cases) * len(sites), *column.shape[2:]) for column in columns]
 

@@ -20,13 +20,13 @@ _NEAREST = 5
 
 
 def _features(given: Predictors, kriged: np.ndarray) -> np.ndarray:
-    """The background at several scales, place and season; with gauges, kriging and the nearest readings.
+    """The background at several scales and steps, place and season; with gauges, kriging and the nearest readings.
 
     Rain enters as its square root, since these trees cut uniformly between a column's extremes.
     """
     raw = np.where(np.isnan(given.raw), given.smooth[:, 0], given.raw)
     smooth = np.sqrt(given.smooth)
-    columns = [np.sqrt(raw), smooth, smooth[:, 0] - smooth[:, -2], given.setting]
+    columns = [np.sqrt(raw), smooth, smooth[:, 0] - smooth[:, -2], np.sqrt(given.beside), given.setting]
     if given.readings.shape[1]:
         near = given.readings[:, :_NEAREST]
         distance = np.linalg.norm(given.offsets[:, :_NEAREST], axis=-1)
