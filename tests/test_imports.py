@@ -15,7 +15,7 @@ ALLOWED = {
     "ensemble": {"torch", "data", "model", "diffusion", "training"},
     "tuning": {"torch", "data", "model", "training", "ensemble"},
     "service": {"data", "ensemble"},
-    "distributed": {"ray", "torch", "training", "ensemble", "service"},
+    "distributed": {"ray", "torch", "data", "training", "ensemble", "service"},
 }
 
 

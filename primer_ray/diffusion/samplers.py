@@ -65,12 +65,12 @@ class Multistep:
     churn: float = 1
 
     def steps(self, first: int) -> list[int]:
-        """Where the network is called: nearly evenly in λ, and closer at the start.
+        """Where the network is called: evenly in λ.
 
         Even steps in t would skip the few at the noisy end that decide how wet the whole domain is.
         """
         start = min(first, _NOISIEST)
-        levels = _LOG_RATIO[start] + (_LOG_RATIO[_CLEANEST] - _LOG_RATIO[start]) * np.linspace(0, 1, self.calls) ** 1.3
+        levels = np.linspace(_LOG_RATIO[start], _LOG_RATIO[_CLEANEST], self.calls)
         steps = np.abs(_LOG_RATIO - levels[:, None]).argmin(1)
         return sorted({first, *steps[steps < start].tolist()}, reverse=True)
 

@@ -58,7 +58,7 @@ def test_sdedit_has_the_closed_form_mean_and_covariance(sampler):
 
 @pytest.mark.parametrize(
     ("sampler", "within"),
-    [(Multistep(600, churn=40), 0.035), (Ancestral(5), 0.08), (Multistep(32, 5), 0.11)],
+    [(Multistep(1000, churn=30), 0.035), (Ancestral(5), 0.08), (Multistep(32, 5), 0.11)],
     ids=str,
 )
 def test_inpainting_has_the_conditional_mean_and_covariance(sampler, within):
