@@ -41,7 +41,7 @@ def test_blended_windows_leave_no_seam_where_they_disagree():
 @torch.no_grad()
 def test_thousands_of_gauges_are_followed_without_seams(study):
     card = Checkpoint.load(weights_url(study.output, 2)).card.model_copy(update={"domain": Domain(0, 0, 0.1, 40, 60)})
-    position = np.random.default_rng(0).uniform(0, (40, 60), (2000, 2)).astype(np.float32)
+    position = (np.argwhere(np.ones((40, 60))) + 0.4).astype(np.float32)  # even, so that any step is a seam
     assert len(list(boxes(np.zeros(2), np.array([40.0, 60.0]), position))) > 8
     torch.manual_seed(0)
     networks, cells = (
@@ -51,5 +51,6 @@ def test_thousands_of_gauges_are_followed_without_seams(study):
     readings = card.transform.rain_from_root(1 + position[:, 1] / 60)
     evidence = Evidence(np.datetime64("2021-04-22"), position=position, readings=readings)
     median = distribution_at(networks, card, evidence, cells).root(torch.tensor(0.0)).view(40, 60)
-    np.testing.assert_allclose(median, np.tile(1 + (np.arange(60) + 0.5) / 60, (40, 1)), atol=0.1)
-    assert median[3:-3, 3:-3].diff(dim=0).abs().max() < 0.03
+    inner = median[2:-2, 2:-2]  # on the domain's own edge, untrained kriging falls back towards its first guess
+    np.testing.assert_allclose(inner, np.tile(1 + (np.arange(2, 58) + 0.5) / 60, (36, 1)), atol=0.06)
+    assert inner.diff(dim=0).abs().max() < 0.03
