@@ -29,7 +29,7 @@ def draw(output: str) -> Figure:
     readings = prepared.gauges("gauges", np.array([step]), roles)[0]
     raw = prepared.background("early", np.array([step]))[0]
 
-    figure = Figure(figsize=(11, 3.9), layout="constrained")
+    figure = Figure(figsize=(11.5, 3.5), layout="constrained")
     *maps, bars = figure.subplots(1, 5, width_ratios=[1, 1, 1, 1, 1.5])
     colours = {"cmap": "YlGnBu", "norm": BoundaryNorm(LEVELS, 256, extend="both")}
     panels = {
@@ -63,7 +63,7 @@ def draw(output: str) -> Figure:
     crps = [(scores["ensembles"] | scores["baselines"])[name]["crps"] for name in BARS]
     bars.bar_label(bars.barh(list(BARS.values()), crps, color=["0.7"] * 4 + ["#225ea8"]), fmt="%.2f", padding=3)
     bars.set_title("2019, at the test gauges", fontsize=10)
-    bars.set(xlabel="CRPS, mm a day (lower is better)", xlim=(0, 1.2 * max(crps)))
+    bars.set(xlabel="CRPS, mm a day\n(lower is better)", xlim=(0, 1.2 * max(crps)))
     bars.spines[["top", "right"]].set_visible(False)
     return figure
 
