@@ -1,7 +1,10 @@
 import pytest
+import torch
 
 from primer_ray import load_config, pipeline
 from primer_ray.data.simulation import simulate
+
+torch.set_num_threads(1)  # the tests' tensors are small, and a second thread only competes with Ray's workers
 
 
 @pytest.fixture(scope="session")
