@@ -2,7 +2,6 @@
 
 import fcntl
 import logging
-import threading
 import time
 import uuid
 from collections.abc import Iterator
@@ -11,6 +10,7 @@ from pathlib import Path
 
 from primer_ray import storage
 from primer_ray.errors import InputError
+from primer_ray.repeating import repeating
 
 logger = logging.getLogger(__name__)
 
@@ -52,7 +52,7 @@ def _file_lock(folder: Path) -> Iterator[None]:
 @contextmanager
 def _lease(output: str) -> Iterator[None]:
     """Object stores have no locks. The holder keeps changing a file; one that stands still has been abandoned."""
-    url, holder, released = storage.join(output, _LOCK), uuid.uuid4().hex, threading.Event()
+    url, holder = storage.join(output, _LOCK), uuid.uuid4().hex
     if (seen := storage.read_json(url)) is not None:
         for _ in range(5):
             time.sleep(_HEARTBEAT)
@@ -64,19 +64,15 @@ def _lease(output: str) -> Iterator[None]:
         raise _busy(output)
 
     def beat() -> None:
-        while not released.wait(_HEARTBEAT):
-            try:
-                storage.write_json(url, [holder, time.time()])
-            except OSError as error:
-                logger.warning("Could not renew the lock on %s: %s", output, error)
+        try:
+            storage.write_json(url, [holder, time.time()])
+        except OSError as error:
+            logger.warning("Could not renew the lock on %s: %s", output, error)
 
-    heart = threading.Thread(target=beat, daemon=True)
-    heart.start()
     try:
-        yield
+        with repeating(beat, _HEARTBEAT):
+            yield
     finally:
-        released.set()
-        heart.join()
         storage.remove(url)
 
 

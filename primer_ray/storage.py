@@ -60,9 +60,9 @@ def remove(url: str) -> None:
             system.rm_file(file)
 
 
-def read_bytes(url: str) -> bytes:
+def read_bytes(url: str, most: int | None = None) -> bytes:
     system, path = _locate(url)
-    return bytes(system.cat_file(path))
+    return bytes(system.cat_file(path, end=most))
 
 
 def write_bytes(url: str, content: bytes) -> None:

@@ -13,7 +13,7 @@ ALLOWED = {
     "diffusion": {"torch", "model"},
     "training": {"torch", "data", "model", "diffusion"},
     "ensemble": {"torch", "data", "model", "diffusion", "training"},
-    "tuning": {"torch", "data", "model", "training", "ensemble"},
+    "tuning": {"torch", "data", "model", "training", "ensemble", "verify"},
     "service": {"data", "ensemble"},
     "distributed": {"ray", "torch", "data", "training", "ensemble", "service"},
 }

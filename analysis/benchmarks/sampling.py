@@ -23,7 +23,8 @@ from primer_ray.ensemble.recipe import Recipe
 from primer_ray.ensemble.workers import load_drawer
 from primer_ray.training.card import PAPER_TAU
 from primer_ray.training.files import weights_url
-from primer_ray.tuning.trial import Trial, fair_crps
+from primer_ray.tuning.trial import Trial
+from primer_ray.verify.scores import fair_crps
 
 Draw = Callable[[Evidence], np.ndarray]
 
@@ -50,7 +51,7 @@ def on_one_path(drawer: Drawer, recipe: Recipe, members: int) -> Draw:
 
 def crps(trial: Trial, background: str, draw: Draw, count: int) -> float:
     steps, weights = trial.weighted_steps(count)
-    rain = np.stack([draw(trial.evidence(step, background))[:, *trial.cells.T] for step in steps], 1)
+    rain = np.stack([draw(trial.evidence(step, background))[:, *trial.cells.T].T for step in steps])
     return float(np.average(np.nanmean(fair_crps(rain, trial.observed(steps)), 1), weights=weights))
 
 

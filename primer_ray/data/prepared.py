@@ -52,6 +52,7 @@ class Prepared:
         self._arrays: dict[tuple[str, str], Any] = {}
         self._chunks: dict[tuple[str, int], np.ndarray] = {}
         self._stations: dict[str, pd.DataFrame] = {}
+        self._holders: dict[str, tuple[np.ndarray, np.ndarray]] = {}
 
     def within(self, period: str, times: np.ndarray) -> np.ndarray:
         """Which of these interval starts lie in `train`, `validate` or `test`."""
@@ -112,8 +113,10 @@ class Prepared:
 
     def holders(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """For each row and each column of the domain, the source's row or column that holds it; -1 if none."""
-        lat, lon = self._array(name, "lat"), self._array(name, "lon")
-        return holding_cells(lat, self.domain.lat), holding_cells(lon, self.domain.lon)
+        if name not in self._holders:
+            lat, lon = self._array(name, "lat"), self._array(name, "lon")
+            self._holders[name] = holding_cells(lat, self.domain.lat), holding_cells(lon, self.domain.lon)
+        return self._holders[name]
 
     def on_domain(self, name: str, values: np.ndarray) -> np.ndarray:
         """Fields (..., lat, lon) of a source, with each cell of the domain reading the cell that holds it."""

@@ -9,8 +9,9 @@ import ray.data
 from ray.data._internal.execution.execution_callback import ExecutionCallback
 
 from primer_ray.data.prepared import Prepared
+from primer_ray.training.batches import Batch, stacked
 from primer_ray.training.plan import Plan
-from primer_ray.training.samples import Batch, Samples, stacked
+from primer_ray.training.samples import Samples
 
 _SAMPLES_IN_BLOCK = 400
 _MOST_BLOCKS = 20_000

@@ -18,9 +18,9 @@ from ray.train.torch import TorchConfig, TorchTrainer
 from primer_ray.distributed.session import capacity
 from primer_ray.distributed.shards import execution_options, shard
 from primer_ray.errors import InputError, RunError
-from primer_ray.training.loop import resumable, run_stage
+from primer_ray.training.batches import Batch
+from primer_ray.training.loop import progress_so_far, run_stage
 from primer_ray.training.plan import Plan
-from primer_ray.training.samples import Batch
 
 logger = logging.getLogger(__name__)
 
@@ -28,6 +28,8 @@ logger = logging.getLogger(__name__)
 # and they would wait for their samples for ever.
 _BOOKED = 0.75
 _RESTARTS = 3  # in a row, without a new checkpoint between them
+# These would only come back. A lost peer shows as one of Ray's errors, or as a RuntimeError from torch.
+_OWN_FAULTS = (RunError, OSError, ValueError, TypeError, LookupError, AttributeError, torch.OutOfMemoryError)
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,7 @@ def _attempt(plan: Plan, first: int, crew: Crew) -> None:
 def train_on_ray(plan: Plan, workers: int | None) -> None:
     """Run a stage to its end, going back to the last checkpoint whenever a worker or its machine is lost."""
     crew, failures = choose_crew(workers, plan.batch), list[int]()
-    while not (progress := getattr(resumable(plan), "progress", {})).get("finished"):
+    while not (progress := progress_so_far(plan)).get("finished"):
         first = progress.get("step", 0)
         if first:
             logger.info("Resuming stage %d from step %d.", plan.card.stage, first)
@@ -97,7 +99,7 @@ def train_on_ray(plan: Plan, workers: int | None) -> None:
             _attempt(plan, first, crew)
         except TrainingFailedError as error:
             for cause in getattr(error, "worker_failures", {}).values():
-                if isinstance(cause, InputError | RunError | OSError) and not isinstance(cause, ConnectionError):
+                if isinstance(cause, _OWN_FAULTS) and not isinstance(cause, ConnectionError):
                     raise cause from None
             failures.append(first)
             if failures.count(first) >= _RESTARTS:

@@ -92,7 +92,7 @@ def write_ensemble(
 ) -> None:
     """Draw the chunks that the store does not have yet. `leads` is given for a forecast."""
     prepared, url = Prepared(config.output), ensemble_url(config.output, name)
-    card = Checkpoint.load(weights_url(config.output, 2)).card
+    card = Checkpoint.header(weights_url(config.output, 2)).card
     try:
         recipe, events = choose_recipe(card, wish), _events(prepared, wish)
     except InputError as error:

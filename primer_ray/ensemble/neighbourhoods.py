@@ -11,7 +11,7 @@ from primer_ray.model.distribution import PARAMETERS, Distribution
 from primer_ray.model.margins import Sites
 from primer_ray.training.card import Card
 from primer_ray.training.networks import Networks
-from primer_ray.training.samples import NEIGHBOURHOOD
+from primer_ray.training.withholding import NEIGHBOURHOOD
 
 _TARGETS_AT_ONCE = 4096
 _OVERLAP = 0.25  # of a box's side, on each side
@@ -59,7 +59,7 @@ def distribution_at(networks: Networks, card: Card, evidence: Evidence, cells: n
             targets = reached[first : first + _TARGETS_AT_ONCE]
             sites = np.concatenate([position[given], centres[targets]])
             arrays = sites, features(sites), readings[given], np.array(label), card.calendar(evidence.time)
-            found = networks.distribution(Sites(*(torch.tensor(one, device=networks.device)[None] for one in arrays)))
+            found = networks.margins(Sites(*(torch.tensor(one, device=networks.device)[None] for one in arrays)))
             total[targets] += total.new_tensor(weight[targets, None]) * found.parameters[0]
         weights += weight
     return Distribution(total / total.new_tensor(weights[:, None]))

@@ -14,41 +14,55 @@ class Kriged:
     """Attributes:
     estimate, variance: At the targets, (sample, target). The variance is a share of the prior's.
     surprise: Each gauge's misfit to the estimate from the others, (sample, gauge).
-    distance: In the warped space, (sample, target, gauge).
+    distance, weights: The first in the warped space; (sample, target, gauge).
     """
 
     estimate: Tensor
     variance: Tensor
     surprise: Tensor
     distance: Tensor
+    weights: Tensor
 
 
 class Kriging(nn.Module):
-    """k(a, b) = s₁ e^{−d/ℓ₁} + (s₂ + φ(a)·φ(b)) e^{−d/ℓ₂}, with d measured along the ground and the warp."""
+    """k(a, b) = s₁ e^{−d/ℓ₁} + (s₂ + φ(a)·φ(b)) e^{−d/ℓ₂}, with d measured along the ground and the warp.
+
+    A target stands for any point in its cell, so it is never as close to a gauge as its centre is.
+    """
 
     def __init__(self, length: float) -> None:
         super().__init__()
         self.log_length = nn.Parameter(torch.tensor([length / 3, length]).log())
         self.log_sill = nn.Parameter(torch.tensor([0.0, -1.0, -3.0]))  # the last is the nugget
+        self.log_blur = nn.Parameter(torch.tensor(-1.5))  # added to a target's squared distances
 
-    def forward(self, coordinates: Tensor, modes: Tensor, misfit: Tensor, present: Tensor) -> Kriged:
-        """`coordinates` and `modes` list the gauges, then the targets; `misfit` and `present`, the gauges."""
+    def forward(self, coordinates: Tensor, modes: Tensor, misfit: Tensor, noise: Tensor, present: Tensor) -> Kriged:
+        """`coordinates` and `modes` list the gauges, then the targets; the others, the gauges.
+
+        `noise` is a factor on each gauge's nugget.
+        """
         gauges = misfit.shape[1]
         (short, long), (local, wide, nugget) = self.log_length.exp(), self.log_sill.exp()
         centred = coordinates - coordinates[:, :1].detach()  # keeps the squares small in single precision
         squares = centred.square().sum(-1)
-        squared = squares[:, :, None] + squares[:, None, :gauges] - 2 * centred @ centred[:, :gauges].mT
-        distance = (squared.clamp(min=0) + 0.01).sqrt()
-        shared = wide + modes @ modes[:, :gauges].mT
-        covariance = (local * (distance / -short).exp() + shared * (distance / -long).exp()) * present[:, None]
+        target = torch.arange(squares.shape[1], device=squares.device) >= gauges
+        own = squares + 0.01 + target * self.log_blur.exp()
+        squared = torch.baddbmm(own[:, :, None] + squares[:, None, :gauges], centred, centred[:, :gauges].mT, alpha=-2)
+        distance = squared.clamp(min=0.005).sqrt()
+        shared = torch.baddbmm(wide, modes, modes[:, :gauges].mT)
+        covariance = torch.addcmul(
+            (distance * (-1 / short) + self.log_sill[0]).exp(), shared, (distance * (-1 / long)).exp()
+        )
+        among, across = (covariance * present[:, None]).split([gauges, squares.shape[1] - gauges], 1)
 
-        among = covariance[:, :gauges] * present[..., None] + torch.diag_embed(0.01 + nugget + 1 - present)
-        precision = torch.linalg.inv(among)
-        across, dual = covariance[:, gauges:], precision @ (misfit * present)[..., None]
+        diagonal = torch.diag_embed(0.01 + nugget * noise + 1 - present)
+        precision = torch.linalg.inv(among * present[..., None] + diagonal)
+        weights, dual = across @ precision, precision @ (misfit * present)[..., None]
         prior = local + wide + modes[:, gauges:].square().sum(-1)
         return Kriged(
             estimate=(across @ dual)[..., 0],
-            variance=1 - (across @ precision * across).sum(-1) / prior,
+            variance=1 - (weights * across).sum(-1) / prior,
             surprise=dual[..., 0] / precision.diagonal(dim1=1, dim2=2),
             distance=distance[:, gauges:],
+            weights=weights,
         )

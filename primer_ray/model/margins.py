@@ -8,11 +8,11 @@ from torch.nn import functional
 
 from primer_ray.model.blocks import perceptron
 from primer_ray.model.distribution import LENGTHS, SLOPES, Distribution
-from primer_ray.model.kriging import MODES, WARP, Kriged, Kriging
+from primer_ray.model.kriging import MODES, WARP, Kriging
+from primer_ray.model.neighbours import Neighbours
 from primer_ray.model.place import Place
 
 _WEATHER = 32  # size of the summary of all gauges, from which the network tells the kind of day
-_NEARBY = 6  # statistics of the gauges around a target, at each of two ranges
 
 
 @dataclass(frozen=True)
@@ -50,20 +50,19 @@ class Margins(nn.Module):
     Nothing is learned about a gauge except through its position, so new stations work like old ones.
     """
 
-    def __init__(self, width: int, features: int, backgrounds: int, geography: Geography, detail: float = 2) -> None:
-        """`detail` is the finest scale of the learned maps, in gauge spacings."""
+    def __init__(self, width: int, features: int, backgrounds: int, geography: Geography) -> None:
         super().__init__()
         self.geography = geography
-        self.place = Place(geography.shape, finest=detail * geography.spacing)
+        self.place = Place(geography.shape, finest=2 * geography.spacing)
         self.background = nn.Parameter(torch.zeros(backgrounds, 4))
         self.encode = perceptron(features + Place.width + 8, width, width)
         self.weather = perceptron(width + 3, _WEATHER, _WEATHER)
         self.recall = nn.Linear(_WEATHER + 1, width)
         self.adapt = perceptron(width, width, width)
-        self.guess = nn.Linear(width, 2 + WARP + MODES)
+        self.guess = nn.Linear(width, 3 + WARP + MODES)
         self.kriging = Kriging(geography.length)
-        self.log_range = nn.Parameter((torch.tensor([1.0, 4.0]) * geography.spacing).log())
-        self.join = nn.Linear(width + 3 + 2 * _NEARBY, width)
+        self.neighbours = Neighbours(width, geography.spacing)
+        self.join = nn.Linear(width + 3 + Neighbours.width, width)
         self.blocks = nn.ModuleList(perceptron(width, width, width) for _ in range(2))
         self.output = nn.Linear(width, 2 + SLOPES)
         self.correlation = perceptron(width, width // 2, len(LENGTHS))
@@ -73,21 +72,19 @@ class Margins(nn.Module):
 
     def forward(self, sites: Sites) -> Distribution:
         """The targets' distributions, (sample, target)."""
-        gauges, present, roots = (
-            sites.roots.shape[1],
-            sites.roots.isfinite().float(),
-            sites.roots.nan_to_num(),
-        )
+        gauges, present, roots = sites.roots.shape[1], sites.roots.isfinite().float(), sites.roots.nan_to_num()
         hidden, gauged = self._describe(sites, roots, present)
-        shift, log_gain, warp, modes = self.guess(hidden).split([1, 1, WARP, MODES], -1)
+        shift, log_gain, log_noise, warp, modes = self.guess(hidden).split([1, 1, 1, WARP, MODES], -1)
         guess, gain = shift[..., 0] + 0.7 * sites.features[..., 1], log_gain[..., 0].clamp(-2, 2).exp()
         ground = sites.position * sites.position.new_tensor([1, self.geography.aspect])
         coordinates = torch.cat([ground, 2.5 * self.geography.spacing * warp], -1)
-        kriged = self.kriging(coordinates, modes, (roots - guess[:, :gauges]) / gain[:, :gauges], present)
+        misfit, noise = (roots - guess[:, :gauges]) / gain[:, :gauges], log_noise[:, :gauges, 0].clamp(-4, 4).exp()
+        kriged = self.kriging(coordinates, modes, misfit, noise, present)
         estimate = guess[:, gauges:] + gain[:, gauges:] * kriged.estimate
 
         told = torch.stack([estimate, kriged.variance, gauged.expand_as(estimate)], -1)
-        hidden = self.join(torch.cat([hidden[:, gauges:], told, *self._nearby(kriged, estimate, roots, present)], -1))
+        around = self.neighbours(hidden, ground, sites.roots, kriged, estimate)
+        hidden = self.join(torch.cat([hidden[:, gauges:], told, around], -1))
         for block in self.blocks:
             hidden = hidden + block(hidden)
         output = self.output(hidden)
@@ -109,15 +106,3 @@ class Margins(nn.Module):
         weather = (weight[:, None] @ self.weather(torch.cat([hidden[:, : roots.shape[1]], readings], -1)))[:, 0]
         gauged = present.amax(1, keepdim=True)
         return hidden + self.adapt(hidden + self.recall(torch.cat([weather, gauged], -1))[:, None]), gauged
-
-    def _nearby(self, kriged: Kriged, estimate: Tensor, roots: Tensor, present: Tensor) -> list[Tensor]:
-        """How wet, how uneven and how surprising the gauges around each target are: this sets the spread."""
-        moments = torch.stack([roots, roots**2, (roots > 0).float(), kriged.surprise.abs(), present], -1)
-        statistics = []
-        for reach in self.log_range.exp():
-            sums = (kriged.distance / -reach).clamp(min=-30).exp() @ (moments * present[..., None])
-            count = sums[..., 4] + 1e-4
-            mean, square, wet, surprise = (sums[..., :4] / count[..., None]).unbind(-1)
-            deviation = (square - mean**2).clamp(min=1e-4).sqrt()
-            statistics.append(torch.stack([mean, mean - estimate, deviation, wet, surprise, count.log() / 5], -1))
-        return statistics

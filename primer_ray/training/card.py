@@ -85,6 +85,11 @@ class Card(BaseModel):
         return np.timedelta64(duration(self.interval), "s")
 
     @property
+    def window(self) -> tuple[int, int]:
+        """Rows and columns of a training sample."""
+        return min(self.domain.rows, self.preset.window), min(self.domain.columns, self.preset.window)
+
+    @property
     def prior(self) -> str:
         """The source whose prior is used unless another is named: the gauges, else the first fine grid."""
         return [*self.names("gauges"), *sorted(self.names("grid"), key=self.coarse.__contains__)][0]

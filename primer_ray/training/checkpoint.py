@@ -1,6 +1,8 @@
 """Weights on disk: safetensors, with the card and any other plain data as JSON in the header. Nothing is pickled."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,6 +15,18 @@ from primer_ray import storage
 from primer_ray.errors import InputError
 from primer_ray.training.card import FORMAT_VERSION, Card
 from primer_ray.training.networks import Networks
+
+_LONGEST_HEADER = 100_000_000  # bytes: the limit of safetensors
+
+
+@contextmanager
+def _reading(url: str) -> Iterator[None]:
+    try:
+        yield
+    except FileNotFoundError as error:
+        raise InputError(f"{url} does not exist. Run `primer train` first.") from error
+    except (SafetensorError, KeyError, json.JSONDecodeError, UnicodeDecodeError) as error:
+        raise InputError(f"{url} is damaged, or is no PRIMER checkpoint. Delete it and train again.") from error
 
 
 @dataclass(frozen=True)
@@ -36,22 +50,28 @@ class Checkpoint:
         storage.write_bytes(url, safetensors.torch.save(flat, header))
 
     @classmethod
+    def header(cls, url: str) -> "Checkpoint":
+        """The card and the progress, without reading the tensors."""
+        with _reading(url):
+            length = int.from_bytes(storage.read_bytes(url, 8), "little")
+            return cls._from_header(url, storage.read_bytes(url, 8 + min(length, _LONGEST_HEADER)))
+
+    @classmethod
     def load(cls, url: str) -> "Checkpoint":
-        try:
+        with _reading(url):
             content = storage.read_bytes(url)
-            flat = safetensors.torch.load(content)
-            length = int.from_bytes(content[:8], "little")
-            header = json.loads(json.loads(content[8 : 8 + length])["__metadata__"]["primer"])
-        except FileNotFoundError as error:
-            raise InputError(f"{url} does not exist. Run `primer train` first.") from error
-        except (SafetensorError, KeyError) as error:
-            raise InputError(f"{url} is damaged, or is no PRIMER checkpoint. Delete it and train again.") from error
-        storage.require_format(url, header["card"].get("format_version"), FORMAT_VERSION)
-        tensors: dict[str, dict[str, Tensor]] = {}
+            flat, checkpoint = safetensors.torch.load(content), cls._from_header(url, content)
         for key, tensor in flat.items():
             group, name = key.split("/", 1)
-            tensors.setdefault(group, {})[name] = tensor
-        return cls(Card.model_validate(header["card"]), tensors, header["progress"])
+            checkpoint.tensors.setdefault(group, {})[name] = tensor
+        return checkpoint
+
+    @classmethod
+    def _from_header(cls, url: str, content: bytes) -> "Checkpoint":
+        length = int.from_bytes(content[:8], "little")
+        header = json.loads(json.loads(content[8 : 8 + length])["__metadata__"]["primer"])
+        storage.require_format(url, header["card"].get("format_version"), FORMAT_VERSION)
+        return cls(Card.model_validate(header["card"]), {}, header["progress"])
 
     def networks(self) -> Networks:
         """The best weights, ready to sample, on the GPU if there is one."""

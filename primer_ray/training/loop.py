@@ -10,11 +10,11 @@ import torch
 
 from primer_ray import storage
 from primer_ray.errors import RunError
+from primer_ray.training.batches import Batch
 from primer_ray.training.checkpoint import Checkpoint
 from primer_ray.training.files import checkpoint_url, progress_url, weights_url
 from primer_ray.training.learner import Learner, seed_torch
 from primer_ray.training.plan import Plan
-from primer_ray.training.samples import Batch
 from primer_ray.training.validation import Validation
 
 _CHECKS = 12  # of the validation loss in a stage
@@ -28,23 +28,21 @@ def _judged(plan: Plan, validation: dict[str, float]) -> dict[str, float]:
     return {"prior": prior} | ({"margins": validation.get("margins", 0)} if plan.card.conditional else {})
 
 
-def resumable(plan: Plan) -> Checkpoint | None:
-    """The stage's checkpoint, unless it comes from other data or settings."""
+def progress_so_far(plan: Plan) -> dict[str, Any]:
+    """As the stage's checkpoint records it. None counts if it comes from other data or settings."""
     url = checkpoint_url(plan.output, plan.card.stage)
-    checkpoint = Checkpoint.load(url) if storage.exists(url) else None
-    return checkpoint if checkpoint and checkpoint.card.fingerprint == plan.card.fingerprint else None
+    checkpoint = Checkpoint.header(url) if storage.exists(url) else None
+    return checkpoint.progress if checkpoint and checkpoint.card.fingerprint == plan.card.fingerprint else {}
 
 
 def run_stage(plan: Plan, batches: Iterable[Batch], device: torch.device, rank: int = 0, workers: int = 1) -> Learner:
     """Train from the checkpoint on, with one batch for each step that remains. Worker 0 does the writing."""
     learner, stage = Learner(plan, device), plan.card.stage
-    history: list[dict[str, Any]] = []
-    if checkpoint := resumable(plan):
-        learner.restore(checkpoint)
-        history = checkpoint.progress["history"]
+    history: list[dict[str, Any]] = progress_so_far(plan).get("history", [])
+    if history:
+        learner.restore(Checkpoint.load(checkpoint_url(plan.output, stage)))
     elif stage == 2:
         learner.start_from(Checkpoint.load(weights_url(plan.output, 1)).networks())
-    del checkpoint
     validate = Validation(learner, rank, workers)
     every, recent, told = min(max(math.ceil(plan.steps / _CHECKS), 10), _LONGEST_UNCHECKED), [], 0.0
 

@@ -89,18 +89,14 @@ class Losses(nn.Module):
         centres, roots = batch["position"][:, given:].floor() + 0.5, batch["roots"][:, given:]
         position = torch.cat([batch["position"][:, :given], centres], 1)
         sites = Sites(position, batch["features"], batch["roots"][:, :given], batch["background"], batch["calendar"])
-        experts = [expert(sites) for expert in self.networks.margins]
-        mean = Distribution(torch.stack([expert.parameters for expert in experts]).mean(0))
-        errors = [
-            quantile_loss(one, roots.nan_to_num(), transform.dry, transform.power) * roots.isfinite()
-            for one in (experts if self.training else [mean])
-        ]
-        first = Distribution(mean.parameters[:, :_CORRELATED])
+        distribution = self.networks.margins(sites)
+        errors = quantile_loss(distribution, roots.nan_to_num(), transform.dry, transform.power) * roots.isfinite()
+        first = Distribution(distribution.parameters[:, :_CORRELATED])
         ground = centres[:, :_CORRELATED] * centres.new_tensor([1, self.card.domain.aspect])
         return {
-            "margins": torch.stack(errors).mean((0, 2)) * batch["weight"],
+            "margins": errors.mean(1) * batch["weight"],
             "correlation": correlation_loss(first, roots[:, :_CORRELATED], ground, transform.dry),
-        }, mean
+        }, distribution
 
     @torch.no_grad()
     def _score_fields(

@@ -9,8 +9,9 @@ from primer_ray.config import Config
 from primer_ray.data.prepared import Prepared
 from primer_ray.errors import InputError
 from primer_ray.model.presets import PRESETS
+from primer_ray.training.batches import Batch
 from primer_ray.training.card import Card
-from primer_ray.training.samples import Batch, Samples
+from primer_ray.training.samples import Samples
 from primer_ray.training.survey import survey
 
 _FEWEST_STEPS = 300
@@ -38,13 +39,13 @@ class Plan:
 
     def batch_at(self, samples: Samples, step: int, rank: int, workers: int) -> Batch:
         """One worker's share of a step."""
-        random = np.random.default_rng([self.seed, self.card.stage, step, rank])
+        random, shared = (np.random.default_rng([self.seed, self.card.stage, step, n]) for n in (rank + 1, 0))
         count = math.ceil(self.batch / workers)
         # Evenly spaced picks give each batch close to the stated mix.
         picks = np.searchsorted(np.cumsum([*self.weights.values()]), (np.arange(count) + random.random()) / count)
         names = [list(self.weights)[min(pick, len(self.weights) - 1)] for pick in picks]
         batch = samples.fields(names, random)
-        return batch | samples.neighbourhoods(count, random) if self.card.conditional else batch
+        return batch | samples.withholding(count, random, shared) if self.card.conditional else batch
 
 
 def source_weights(card: Card, given: dict[str, float] | None) -> dict[str, float]:

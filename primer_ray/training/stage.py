@@ -1,11 +1,11 @@
 """One stage, from its plan to its finished model, whatever runs the workers."""
 
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from primer_ray import storage
 from primer_ray.progress import progress_bar
+from primer_ray.repeating import repeating
 from primer_ray.training.card import Card
 from primer_ray.training.checkpoint import Checkpoint
 from primer_ray.training.curves import loss_plot
@@ -23,22 +23,16 @@ from primer_ray.training.plan import Plan
 @contextmanager
 def _watched(plan: Plan) -> Iterator[None]:
     """Show the progress that worker 0 leaves in the output folder, the one thing all machines share."""
-    url, over = progress_url(plan.output), threading.Event()
+    url = progress_url(plan.output)
     storage.remove(url)
     with progress_bar(f"Training stage {plan.card.stage}", plan.steps) as show:
 
         def watch() -> None:
-            while not over.wait(1):
-                if state := storage.read_json(url):
-                    show(state["step"], f"loss {state['loss']:.3f}")
+            if state := storage.read_json(url):
+                show(state["step"], f"loss {state['loss']:.3f}")
 
-        watcher = threading.Thread(target=watch, daemon=True)
-        watcher.start()
-        try:
+        with repeating(watch, 1):
             yield
-        finally:
-            over.set()
-            watcher.join()
         show(plan.steps, "")
     storage.remove(url)
 

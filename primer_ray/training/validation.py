@@ -28,7 +28,9 @@ class Validation:
         for number in range(rank, int(np.clip(plan.steps // 40, 4, _MOST_BATCHES)), workers):
             random = np.random.default_rng([plan.seed, number])
             batch = samples.fields([names[(number + n) % len(names)] for n in range(_BATCH)], random)
-            self.batches[number] = batch | samples.neighbourhoods(_BATCH, random) if plan.card.conditional else batch
+            if plan.card.conditional:
+                batch |= samples.withholding(_BATCH, random, random)
+            self.batches[number] = batch
 
     @torch.no_grad()
     def __call__(self) -> dict[str, float]:

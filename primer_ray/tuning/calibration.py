@@ -12,7 +12,8 @@ from primer_ray.ensemble.neighbourhoods import distribution_at
 from primer_ray.ensemble.noise import MemberNoise
 from primer_ray.model.distribution import Distribution
 from primer_ray.training.card import Calibration
-from primer_ray.tuning.trial import Trial, fair_crps, quadrature, quantile_crps
+from primer_ray.tuning.trial import Trial, quadrature, quantile_crps
+from primer_ray.verify.scores import fair_crps
 
 _MOST_CASES = 120_000
 _TRUSTS = (0.0, 0.5, 1.0)
@@ -94,8 +95,8 @@ def _fit_trust(trial: Trial, whole: Drawer, backgrounds: list[str | None], fit: 
         swell = float(scores.std() / plain.std())
         drift = float(scores.mean() - swell * plain.mean())
         candidates.append(fit.model_copy(update={"trust": trust, "drift": drift, "swell": swell}))
-        rain = drawer.rain(local, scores, candidates[-1])
-        between = fair_crps(rain[..., others] - rain[:, :, None], observed[:, others] - observed[:, None])
+        rain = np.moveaxis(drawer.rain(local, scores, candidates[-1]), 0, -1)
+        between = fair_crps(rain[:, others] - rain[:, None], observed[:, others] - observed[:, None])
         errors.append([weights @ np.nansum(fair_crps(rain, observed), 1), weights @ np.nansum(between, (1, 2))])
     return candidates[int(np.argmin((np.array(errors) / (np.array(errors[0]) + 1e-9)).sum(1)))]
 

@@ -5,7 +5,8 @@ import numpy as np
 from primer_ray.data.prepared import Prepared
 from primer_ray.ensemble.drawing import Drawer
 from primer_ray.ensemble.recipe import Recipe
-from primer_ray.tuning.trial import Trial, fair_crps
+from primer_ray.tuning.trial import Trial
+from primer_ray.verify.scores import fair_crps
 
 TAUS = (0.2, 0.4, 0.5, 0.6, 0.7, 0.8)
 _MEMBERS = 6
@@ -21,9 +22,9 @@ def try_tau(prepared: Prepared, whole: Drawer, background: str, tau: float) -> t
     )
     steps, weights = trial.weighted_steps(max(int(trial.effort * min(_CELL_STEPS / int(drawer.mask.sum()), 40)), 4))
     drawn = [drawer.draw(trial.evidence(step, background), recipe, range(_MEMBERS), 0) for step in steps]
-    rain, observed = np.stack(drawn, 1)[..., *trial.cells.T], trial.observed(steps)
-    count = weights @ np.isfinite(rain[0] + observed).sum(1) + 1e-9
+    rain, observed = np.stack([one[:, *trial.cells.T].T for one in drawn]), trial.observed(steps)
+    count = weights @ np.isfinite(rain[..., 0] + observed).sum(1) + 1e-9
     crps, squared = (
-        weights @ np.nansum(error, 1) / count for error in (fair_crps(rain, observed), (rain.mean(0) - observed) ** 2)
+        weights @ np.nansum(error, 1) / count for error in (fair_crps(rain, observed), (rain.mean(-1) - observed) ** 2)
     )
     return float(crps), float(np.sqrt(squared))

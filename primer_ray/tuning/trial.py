@@ -20,7 +20,7 @@ class Trial:
     """Attributes:
     given: Positions in the store of the stations that are assimilated.
     cells: Where the judging stations stand, (station, 2), all within one window of the network.
-        effort: Below 1 for a preset that trains so briefly that a full fit would take longer than its training.
+    effort: Below 1 for a preset that trains so briefly that a full fit would take longer than its training.
     """
 
     prepared: Prepared
@@ -46,7 +46,7 @@ class Trial:
             stations.index.to_numpy()[given],
             stations.index.to_numpy()[judges],
             position[judges].astype(int),
-            min(card.preset.steps[1] / 2500, 1),
+            min(card.preset.steps[1] / 2000, 1),
         )
 
     @property
@@ -84,13 +84,6 @@ class Trial:
 
     def evidence(self, step: int, background: str | None) -> Evidence:
         return evidence_at(self.prepared, step, background, self.gauges, self.given.tolist(), "validate")
-
-
-def fair_crps(members: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """Members along the first axis."""
-    count = len(members)
-    spread = np.tensordot(2 * np.arange(count) - count + 1, np.sort(members, 0), 1) / (count * (count - 1))
-    return np.abs(members - observed).mean(0) - spread
 
 
 def quadrature(nodes: int = 41) -> tuple[Tensor, Tensor, Tensor]:

@@ -8,7 +8,7 @@ from primer_ray import InputError
 from primer_ray.distributed import trainer
 from primer_ray.distributed.fanout import ray_map
 from primer_ray.distributed.session import capacity
-from primer_ray.training.loop import resumable
+from primer_ray.training.loop import progress_so_far
 from primer_ray.training.plan import plan_stage
 from tests.runs import copy_of
 
@@ -37,7 +37,7 @@ def test_two_workers_read_different_samples_survive_a_kill_and_end_with_equal_we
     monkeypatch.setattr(trainer, "_work", watched)
     trainer.train_on_ray(plan, workers=2)
     (read_by_0, weights_0), (read_by_1, weights_1) = (torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1))
-    assert resumable(plan).progress["step"] == 20
+    assert progress_so_far(plan)["step"] == 20
     assert len(read_by_0) == len(read_by_1) == 10  # the steps since the checkpoint
     assert not any(torch.equal(one, other) for one in read_by_0 for other in read_by_1)
     torch.testing.assert_close(weights_0, weights_1, atol=0, rtol=0)

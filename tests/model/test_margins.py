@@ -32,9 +32,11 @@ def test_the_kriging_layer_agrees_with_scikit_learn_and_ignores_missing_gauges()
     torch.manual_seed(0)
     sites, misfit = 30 * torch.rand(1, 17, 2), torch.randn(1, 12)
     present = (torch.arange(12) < 10).float()[None]
-    kriged = Kriging(length=15)(sites, torch.zeros(1, 17, MODES), misfit, present)
+    noise, layer = 10 * torch.rand(1, 12), Kriging(length=15)
+    layer.log_blur.fill_(-torch.inf)
+    kriged = layer(sites, torch.zeros(1, 17, MODES), misfit, noise, present)
     kernel = Matern(5, nu=0.5) + np.exp(-1) * Matern(15, nu=0.5)
-    theirs = GaussianProcessRegressor(kernel, alpha=0.01 + np.exp(-3), optimizer=None)
+    theirs = GaussianProcessRegressor(kernel, alpha=0.01 + np.exp(-3) * noise[0, :10].numpy(), optimizer=None)
     theirs.fit(sites[0, :10].numpy(), misfit[0, :10].numpy())
     np.testing.assert_allclose(kriged.estimate[0], theirs.predict(sites[0, 12:].numpy()), atol=0.02)
 

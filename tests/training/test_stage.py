@@ -11,7 +11,7 @@ from primer_ray.data.prepared import Prepared
 from primer_ray.training.checkpoint import Checkpoint
 from primer_ray.training.files import checkpoint_url, read_record, weights_url
 from primer_ray.training.learner import Learner
-from primer_ray.training.loop import resumable, run_stage
+from primer_ray.training.loop import progress_so_far, run_stage
 from primer_ray.training.plan import plan_stage
 from primer_ray.training.precision import has_bfloat16, mixed_precision
 from primer_ray.training.samples import Samples
@@ -32,10 +32,10 @@ def batches(plan, first=0, stop=None):
 
 def test_a_resumed_stage_ends_with_the_weights_of_an_unbroken_one(plan):
     run_stage(plan, batches(plan, stop=15), CPU)
-    assert resumable(plan).progress["step"] == 10
+    assert progress_so_far(plan)["step"] == 10
     resumed = run_stage(plan, batches(plan, first=10), CPU)
     other = dataclasses.replace(plan, card=plan.card.model_copy(update={"fingerprint": "other settings"}))
-    assert resumable(other) is None
+    assert not progress_so_far(other)
     torch.testing.assert_close(resumed.tensors(), run_stage(other, batches(plan), CPU).tensors(), atol=0, rtol=0)
 
 
@@ -63,7 +63,7 @@ def test_training_stops_once_the_validation_loss_stalls(plan, monkeypatch):
     )
     patient = dataclasses.replace(plan, steps=120, patient=True)
     assert run_stage(patient, batches(patient), CPU).step == 60
-    assert [check["step"] for check in resumable(plan).progress["history"] if check["kept"]] == [10, 20]
+    assert [check["step"] for check in progress_so_far(plan)["history"] if check["kept"]] == [10, 20]
 
 
 def test_a_batch_too_large_for_memory_is_taken_in_pieces(plan):
@@ -121,6 +121,8 @@ def test_a_damaged_or_later_checkpoint_is_refused(study, tmp_path):
     good = Checkpoint.load(weights_url(study.output, 2))
     Checkpoint(good.card.model_copy(update={"format_version": 99}), good.tensors).save(str(tmp_path / "later"))
     (tmp_path / "cut").write_bytes((tmp_path / "later").read_bytes()[:5000])
-    for name, cause in (("later", "format version 99"), ("cut", "damaged")):
-        with pytest.raises(InputError, match=cause):
-            Checkpoint.load(str(tmp_path / name))
+    (tmp_path / "text").write_text("These are no weights.")
+    for name, cause in (("later", "format version 99"), ("cut", "damaged"), ("text", "damaged"), ("none", "not exist")):
+        for read in (Checkpoint.load, Checkpoint.header):
+            with pytest.raises(InputError, match=cause):
+                read(str(tmp_path / name))

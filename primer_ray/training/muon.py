@@ -1,0 +1,46 @@
+"""Muon (Jordan and others, 2024): momentum, made nearly orthogonal, so that a matrix learns in all directions alike.
+
+torch.optim.Muon works in bfloat16 on any processor, one matrix at a time. For small matrices on a CPU that costs
+more than their gradients. This one stacks them, in single precision.
+"""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+_MOMENTUM = 0.95
+_ITERATIONS = 5
+_QUINTIC = (3.4445, -4.775, 2.0315)  # as steep at zero as it can be while it keeps singular values near 1
+_LIKE_ADAM = 0.2  # the root mean square of a step of Adam's, over its rate
+
+
+def orthogonalised(matrices: list[Tensor]) -> list[Tensor]:
+    """By Newton-Schulz iteration. Padding with zeros to one shape changes nothing in the result."""
+    wide = [one.T if len(one) > one.shape[1] else one for one in matrices]
+    rows, columns = (max(one.shape[axis] for one in wide) for axis in (0, 1))
+    stack = torch.stack([functional.pad(one, (0, columns - one.shape[1], 0, rows - len(one))) for one in wide])
+    stack = stack / stack.norm(dim=(1, 2), keepdim=True).clamp(min=1e-7)
+    first, third, fifth = _QUINTIC
+    for _ in range(_ITERATIONS):
+        gram = stack @ stack.mT
+        stack = torch.baddbmm(stack, torch.baddbmm(gram, gram, gram, beta=third, alpha=fifth), stack, beta=first)
+    cut = [result[: len(one), : one.shape[1]] for result, one in zip(stack, wide, strict=True)]
+    return [result if result.shape == one.shape else result.T for result, one in zip(cut, matrices, strict=True)]
+
+
+class Muon(torch.optim.Optimizer):
+    def __init__(self, matrices: Iterable[Tensor], lr: float, weight_decay: float) -> None:
+        super().__init__(matrices, {"lr": lr, "weight_decay": weight_decay})
+
+    @torch.no_grad()
+    def step(self) -> None:  # type: ignore[override]
+        for group in self.param_groups:
+            ahead = []
+            for matrix in group["params"]:
+                momentum = self.state[matrix].setdefault("momentum", torch.zeros_like(matrix))
+                ahead.append(matrix.grad.lerp(momentum.lerp_(matrix.grad, 1 - _MOMENTUM), _MOMENTUM))
+            for matrix, change in zip(group["params"], orthogonalised(ahead), strict=True):
+                matrix.mul_(1 - group["lr"] * group["weight_decay"])
+                matrix.sub_(change, alpha=group["lr"] * _LIKE_ADAM * max(matrix.shape) ** 0.5)

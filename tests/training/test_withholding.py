@@ -1,0 +1,32 @@
+import numpy as np
+import pytest
+
+from primer_ray.data.prepared import FITTING_ROLES, Prepared
+from primer_ray.training.plan import plan_stage
+from primer_ray.training.samples import Samples
+from primer_ray.training.survey import station_positions
+
+
+@pytest.fixture(scope="module")
+def plan(study):
+    return plan_stage(study, 2, "")
+
+
+def test_workers_give_the_same_number_of_gauges_in_a_step_and_other_numbers_in_others(plan):
+    samples = Samples(Prepared(plan.output), plan.card, "train")
+    given = np.array([[plan.batch_at(samples, step, rank, 2)["given"] for rank in (0, 1)] for step in range(40)])
+    stations = len(samples.prepared.stations("gauges", FITTING_ROLES))
+    np.testing.assert_array_equal(*given.T)
+    assert 1 <= given.min() < 0.2 * stations < 0.7 * stations < given.max() < stations
+
+
+def test_a_validation_sample_holds_one_step_s_readings_each_at_its_own_station(plan):
+    prepared, random = Prepared(plan.output), np.random.default_rng(0)
+    batch = Samples(prepared, plan.card, "validate").withholding(16, random, random)
+    roots = plan.card.transform.root(prepared.gauges("gauges", prepared.steps("validate"), FITTING_ROLES))
+    positions, given = station_positions(prepared, "gauges"), batch["given"]
+    for position, readings in zip(batch["position"], batch["roots"], strict=True):
+        stations = np.abs(position[:, None] - positions).sum(-1).argmin(1)
+        assert sorted(stations) == list(range(len(positions)))  # no target is among the evidence
+        assert np.isclose(roots[:, stations[given:]], readings[given:], equal_nan=True).all(1).any()
+    assert 0 < np.isnan(batch["roots"][:, :given]).all(1).sum() < 16
