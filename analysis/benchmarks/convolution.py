@@ -17,11 +17,9 @@ def compare(cover: float) -> tuple[float, float]:
     points, weight = Points.of(mask), torch.randn(CHANNELS, 7, 7, requires_grad=True)
     field = torch.randn(BATCH, CHANNELS, SIDE, SIDE, requires_grad=True)
     values = points.take(field.detach().permute(0, 2, 3, 1)).requires_grad_()
-    outer_field, outer_values, present = (
-        torch.randn_like(field),
-        torch.randn_like(values),
-        mask[:, None].float(),
-    )
+    outer_field = torch.randn_like(field)
+    outer_values = torch.randn_like(values)
+    present = mask[:, None].float()
 
     def plain() -> None:
         result = functional.conv2d(field * present, weight[:, None], padding=3, groups=CHANNELS) * present

@@ -28,18 +28,14 @@ def main() -> None:
     learner = Learner(plan, torch.device("cpu"))
     print(f"{sum(one.numel() for one in learner.networks.prior.parameters()):,} parameters")
 
-    batch, start = (
-        plan.batch_at(Samples(Prepared(config.output), plan.card, "train"), 0, 0, 1),
-        time.perf_counter(),
-    )
+    batch = plan.batch_at(Samples(Prepared(config.output), plan.card, "train"), 0, 0, 1)
+    start = time.perf_counter()
     loss = learner.learn(batch)["prior"]
     points = np.isfinite(batch["field"]).sum()
     print(f"training step on {points:,} points: loss {loss:.3f}, {time.perf_counter() - start:.0f} s")
 
-    windows, start = (
-        Windows(learner.average.prior, plan.card.preset, learner.average.covered),
-        time.perf_counter(),
-    )
+    windows = Windows(learner.average.prior, plan.card.preset, learner.average.covered)
+    start = time.perf_counter()
     with torch.no_grad(), FlopCounterMode(display=False) as counter:
         velocity = windows(torch.randn(1, *plan.card.domain.shape, CHANNELS), 600, 0)
     print(

@@ -75,10 +75,8 @@ def main() -> None:
     for title, ours, gauges in (("default against inpainting", default, True), ("sdedit", fast, False)):
         trial = Trial.of(prepared, drawer.card, assimilating=gauges)
         evidence = trial.evidence(prepared.steps("validate")[0], background)
-        quick, slow = (
-            seconds_a_member(drawer, evidence, ours, 10),
-            seconds_a_member(drawer, evidence, paper, 1),
-        )
+        quick = seconds_a_member(drawer, evidence, ours, 10)
+        slow = seconds_a_member(drawer, evidence, paper, 1)
         scores = []
         for recipe in (ours, paper):
             independent = partial(drawer.draw, recipe=recipe, members=range(4), seed=0)

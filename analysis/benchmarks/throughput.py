@@ -67,10 +67,8 @@ def training_rates(config: Config, stage: int) -> tuple[float, float]:
     """Samples in a second through Ray, and in a bare loop, with the same batch for each worker."""
     plan = dataclasses.replace(plan_stage(config, stage, "timed"), steps=400, patient=False)
     samples = Samples(Prepared(config.output), plan.card, "train")
-    batches, learner = (
-        [plan.batch_at(samples, step, 0, 2) for step in range(100)],
-        Learner(plan, torch.device("cpu")),
-    )
+    batches = [plan.batch_at(samples, step, 0, 2) for step in range(100)]
+    learner = Learner(plan, torch.device("cpu"))
     learner.learn(batches[0])
     start = time.perf_counter()
     for batch in batches:

@@ -5,12 +5,20 @@ import shutil
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from primer_ray import Config, load_config
 from primer_ray.data.prepare import prepare
+from primer_ray.data.prepared import Prepared
 from primer_ray.ensemble.generation import write_ensemble
 from primer_ray.verify import verify
+from primer_ray.verify.gauges import prepared_gauges
+from primer_ray.verify.rivals import Rivals
+from primer_ray.verify.scores import fair_crps
+from primer_ray.verify.sites import Sites
+
+RIVALS = ("forest", "kriging")
 
 
 def with_gauges(config: Config, count: int, folder: Path) -> Config:
@@ -26,6 +34,18 @@ def with_gauges(config: Config, count: int, folder: Path) -> Config:
     return config.model_copy(update={"output": str(folder), **changes})
 
 
+def as_maps(config: Config) -> dict[str, float]:
+    """The rivals' CRPS if each station takes the value at the centre of its cell, as it does from an ensemble."""
+    prepared, fused = Prepared(config.output), config.ensembles["fused"]
+    rivals, truth = Rivals(prepared, fused.background, fused.gauges, config.seed), prepared_gauges(prepared, ["test"])
+    assert rivals.background and truth
+    rows, columns = prepared.domain.cell(truth.sites.lat, truth.sites.lon)
+    centres = Sites(truth.sites.names, prepared.domain.lat[rows], prepared.domain.lon[columns])
+    cases = rivals.background.cases("test")
+    errors = {kind: fair_crps(rivals.draw(kind, cases, centres), truth.read(cases.start)) for kind in RIVALS}
+    return {f"{kind} on the grid": float(np.nanmean(error)) for kind, error in errors.items()}
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("config", help="of a trained run")
@@ -36,6 +56,7 @@ if __name__ == "__main__":
             config = with_gauges(load_config(arguments.config), count, Path(folder))
             prepare(config)
             write_ensemble(config, "fused", config.ensembles["fused"], folder, None, map)
-            scores = verify(config)
-        found = scores["ensembles"] | {name: scores["baselines"][name] for name in ("forest", "kriging")}
-        print(f"{count} gauges:", ", ".join(f"{name} {one['crps']:.3f}" for name, one in found.items()))
+            scores, mapped = verify(config), as_maps(config)
+        found = scores["ensembles"] | {name: scores["baselines"][name] for name in RIVALS}
+        crps = {name: one["crps"] for name, one in found.items()} | mapped
+        print(f"{count} gauges:", ", ".join(f"{name} {value:.3f}" for name, value in crps.items()), flush=True)

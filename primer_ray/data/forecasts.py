@@ -73,10 +73,8 @@ def forecast_on_domain(record: Record, domain: Domain, interval: str | dt.timede
     length = np.timedelta64(duration(interval) if isinstance(interval, str) else interval, "s")
     source = place(record.name, record, domain)
     inits, leads = np.unique(record.inits), _leads(record, length)
-    read, made = (
-        len(record.starts) * source.values_a_field,
-        len(inits) * (leads[-1] // length) * domain.rows * domain.columns,
-    )
+    read = len(record.starts) * source.values_a_field
+    made = len(inits) * (leads[-1] // length) * domain.rows * domain.columns
     if max(read // 10, made) > MAX_VALUES_IN_MEMORY:
         raise InputError(
             f"{record.name} is over the limit of {MAX_VALUES_IN_MEMORY:,} values on the domain. Send fewer "

@@ -86,10 +86,8 @@ def _span(first: dt.datetime, last: dt.datetime) -> str:
 
 def _layout_lines(layout: Manifest) -> list[str]:
     domain = layout.domain
-    north, east = (
-        domain.south + domain.rows * domain.resolution,
-        domain.west + domain.columns * domain.resolution,
-    )
+    north = domain.south + domain.rows * domain.resolution
+    east = domain.west + domain.columns * domain.resolution
     periods = {name: ", ".join(_span(*span) for span in spans) for name, spans in layout.periods.items()}
     return [
         f"domain:  # cell edges in degrees: {domain.rows} by {domain.columns} cells",

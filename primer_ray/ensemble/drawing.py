@@ -73,10 +73,8 @@ class Drawer:
                 plain = self.margins(dataclasses.replace(evidence, background=None))
                 margins = margins.towards(plain, leads.blend(days)).stretched(leads.spread(days))
 
-        rain, size = (
-            np.empty((len(members), *card.domain.shape), np.float32),
-            math.ceil(VALUES_AT_ONCE / self.mask.numel()),
-        )
+        rain = np.empty((len(members), *card.domain.shape), np.float32)
+        size = math.ceil(VALUES_AT_ONCE / self.mask.numel())
         for first in range(0, len(members), size):
             noise = MemberNoise(seed, members[first : first + size], evidence, card.step, fit)
             if recipe.method == "conditional":

@@ -46,10 +46,8 @@ def distribution_at(networks: Networks, card: Card, evidence: Evidence, cells: n
     if not len(readings):  # one missing gauge stands for none
         position, readings = cells[:1].astype(np.float32), np.full(1, np.nan, np.float32)
     centres = (cells + 0.5).astype(np.float32)
-    total, weights = (
-        torch.zeros(len(cells), PARAMETERS, device=networks.device),
-        np.zeros(len(cells), np.float32),
-    )
+    total = torch.zeros(len(cells), PARAMETERS, device=networks.device)
+    weights = np.zeros(len(cells), np.float32)
     for low, high in boxes(np.zeros(2), np.array(card.domain.shape, float), position):
         inward = np.minimum(centres - low, high - centres) / ((high - low) * _OVERLAP)
         weight = np.clip(inward + 0.5, 0, 1).prod(1).astype(np.float32)

@@ -16,10 +16,8 @@ _CELL_STEPS = 13_000  # the work for each τ
 def try_tau(prepared: Prepared, whole: Drawer, background: str, tau: float) -> tuple[float, float]:
     """CRPS, and RMSE of the ensemble mean, of SDEdit under the default prior. Every τ gets the same noise."""
     trial = Trial.of(prepared, whole.card, assimilating=False)
-    drawer, recipe = (
-        Drawer(whole.card, whole.networks, trial.surroundings),
-        Recipe("sdedit", whole.card.prior, tau=tau),
-    )
+    drawer = Drawer(whole.card, whole.networks, trial.surroundings)
+    recipe = Recipe("sdedit", whole.card.prior, tau=tau)
     steps, weights = trial.weighted_steps(max(int(trial.effort * min(_CELL_STEPS / int(drawer.mask.sum()), 40)), 4))
     drawn = [drawer.draw(trial.evidence(step, background), recipe, range(_MEMBERS), 0) for step in steps]
     rain, observed = np.stack([one[:, *trial.cells.T].T for one in drawn]), trial.observed(steps)

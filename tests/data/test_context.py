@@ -33,3 +33,11 @@ def test_a_step_taken_from_the_features_is_as_one_missing_from_the_background(ro
 def test_scaling_the_features_is_as_scaling_the_background(roots):
     scaled = background_features(roots * np.array([3, 2, 5])[:, None, None], *CELLS)
     np.testing.assert_allclose(scaled_steps(background_features(roots, *CELLS), np.array([2, 3, 5])), scaled, atol=1e-4)
+
+
+def test_background_features_are_the_same_on_a_crop_and_bridge_gaps():
+    roots = np.random.default_rng(0).random((3, 90, 80), np.float32)
+    whole = background_features(roots, np.array([45, 0, 89]), np.array([40, 0, 79]))
+    np.testing.assert_allclose(background_features(roots, np.array([45]), np.array([40]))[0], whole[0], atol=1e-5)
+    even = np.where(roots < 0.3, np.nan, 2)
+    np.testing.assert_allclose(background_features(even, np.arange(80), np.arange(80))[:, :4], 2, atol=1e-5)

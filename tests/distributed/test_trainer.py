@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from ray.train import WorkerGroupError
 
 from primer_ray import InputError
 from primer_ray.distributed import trainer
@@ -41,6 +42,19 @@ def test_two_workers_read_different_samples_survive_a_kill_and_end_with_equal_we
     assert len(read_by_0) == len(read_by_1) == 10  # the steps since the checkpoint
     assert not any(torch.equal(one, other) for one in read_by_0 for other in read_by_1)
     torch.testing.assert_close(weights_0, weights_1, atol=0, rtol=0)
+
+
+def test_a_fault_of_the_run_itself_is_raised_as_it_is_and_not_tried_again(study, tmp_path, monkeypatch):
+    attempts = []
+
+    def full_disk(plan, first, crew):
+        attempts.append(first)
+        raise WorkerGroupError("A worker failed.", worker_failures={0: OSError("No space left on device")})
+
+    monkeypatch.setattr(trainer, "_attempt", full_disk)
+    with pytest.raises(OSError, match=r"^No space left on device$"):
+        trainer.train_on_ray(plan_stage(copy_of(study, tmp_path), 2, "a fingerprint"), workers=1)
+    assert attempts == [0]
 
 
 @pytest.mark.usefixtures("ray_session")

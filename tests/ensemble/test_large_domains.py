@@ -44,10 +44,8 @@ def test_thousands_of_gauges_are_followed_without_seams(study):
     position = (np.argwhere(np.ones((40, 60))) + 0.4).astype(np.float32)  # even, so that any step is a seam
     assert len(list(boxes(np.zeros(2), np.array([40.0, 60.0]), position))) > 8
     torch.manual_seed(0)
-    networks, cells = (
-        Networks(card, np.ones((40, 60), bool), np.ones((3, 40, 60))).eval(),
-        np.argwhere(np.ones((40, 60))),
-    )
+    networks = Networks(card, np.ones((40, 60), bool), np.ones((3, 40, 60))).eval()
+    cells = np.argwhere(np.ones((40, 60)))
     readings = card.transform.rain_from_root(1 + position[:, 1] / 60)
     evidence = Evidence(np.datetime64("2021-04-22"), position=position, readings=readings)
     median = distribution_at(networks, card, evidence, cells).root(torch.tensor(0.0)).view(40, 60)

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from primer_ray.data.context import background_features
 from primer_ray.data.transform import Transform
 from primer_ray.training.survey import correlation_length
 
@@ -25,11 +24,3 @@ def test_the_correlation_length_of_a_made_field_is_found():
     values = random.multivariate_normal(np.zeros(50), np.exp(-cdist(position, position) / 9), 3000)
     values[random.random(values.shape) < 0.2] = np.nan
     assert correlation_length(values, position, spacing=5) == pytest.approx(9, rel=0.12)
-
-
-def test_background_features_are_the_same_on_a_crop_and_bridge_gaps():
-    roots = np.random.default_rng(0).random((3, 90, 80), np.float32)
-    whole = background_features(roots, np.array([45, 0, 89]), np.array([40, 0, 79]))
-    np.testing.assert_allclose(background_features(roots, np.array([45]), np.array([40]))[0], whole[0], atol=1e-5)
-    even = np.where(roots < 0.3, np.nan, 2)
-    np.testing.assert_allclose(background_features(even, np.arange(80), np.arange(80))[:, :4], 2, atol=1e-5)

@@ -42,6 +42,7 @@ def test_kriging_solves_the_textbook_system_with_external_drift():
         np.zeros(1),
         np.full((1, len(SCALES)), 2.5**2),
         np.zeros((1, 2)),
+        np.zeros((1, 2)),
         np.zeros((1, 0)),
         readings[None],
         drift[None] ** 2,

@@ -125,10 +125,8 @@ def _owners(dataset: xr.Dataset, rain: xr.DataArray, stations: xr.DataArray, sla
     """The station of each reading in a slab."""
     if set(stations.dims) <= set(rain.dims):
         return stations.isel(slab, missing_dims="ignore")
-    index, counts = (
-        _with_attribute(dataset, "instance_dimension"),
-        _with_attribute(dataset, "sample_dimension"),
-    )
+    index = _with_attribute(dataset, "instance_dimension")
+    counts = _with_attribute(dataset, "sample_dimension")
     if index is not None:
         which = index.isel(slab).to_numpy().astype(int)
     elif counts is not None:

@@ -89,6 +89,7 @@ class Predictors:
     Attributes:
         raw: The background in the station's cell, mm.
         smooth: The background at each of `SCALES`, mm.
+        slope: Of its square root at the largest scale, north and east. It tells on which side a storm passes.
         beside: The background a step before and a step after, at the drift's scale, mm.
         setting: Place, season, time of day and lead time.
         readings: Of the nearest assimilated gauges that reported, nearest first, mm; NaN if too few did.
@@ -98,6 +99,7 @@ class Predictors:
 
     raw: np.ndarray
     smooth: np.ndarray
+    slope: np.ndarray
     beside: np.ndarray
     setting: np.ndarray
     readings: np.ndarray
@@ -109,6 +111,12 @@ class Predictors:
 
     def __getitem__(self, rows: np.ndarray | slice) -> Self:
         return type(self)(*(getattr(self, column.name)[rows] for column in fields(self)))
+
+
+def _slope(fields: np.ndarray) -> np.ndarray:
+    """Differences between a cell's opposite neighbours, (case, lat, lon, 2)."""
+    around = np.pad(fields, ((0, 0), (1, 1), (1, 1)), mode="edge")
+    return np.stack([around[:, 2:, 1:-1] - around[:, :-2, 1:-1], around[:, 1:-1, 2:] - around[:, 1:-1, :-2]], -1)
 
 
 def _setting(cases: Cases, sites: Sites) -> np.ndarray:
@@ -148,7 +156,8 @@ class Evidence:
             others = [smooth, smooth]
         here = (slice(None), *domain.cell(sites.lat, sites.lon))
         beside = np.stack([other[here][..., DRIFT_SCALE] for other in others], -1)
-        columns = [raw[here], smooth[here], beside, _setting(cases, sites).reshape(len(cases), len(sites), -1)]
+        setting = _setting(cases, sites).reshape(len(cases), len(sites), -1)
+        columns = [raw[here], smooth[here], _slope(np.sqrt(smooth[..., -1]))[here], beside, setting]
         columns += self._neighbours(cases, sites, smooth[..., DRIFT_SCALE])
         return [column.reshape(len(cases) * len(sites), *column.shape[2:]) for column in columns]
 

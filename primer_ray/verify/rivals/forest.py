@@ -26,7 +26,7 @@ def _features(given: Predictors, kriged: np.ndarray) -> np.ndarray:
     """
     raw = np.where(np.isnan(given.raw), given.smooth[:, 0], given.raw)
     smooth = np.sqrt(given.smooth)
-    columns = [np.sqrt(raw), smooth, smooth[:, 0] - smooth[:, -2], np.sqrt(given.beside), given.setting]
+    columns = [np.sqrt(raw), smooth, smooth[:, 0] - smooth[:, -2], given.slope, np.sqrt(given.beside), given.setting]
     if given.readings.shape[1]:
         near = given.readings[:, :_NEAREST]
         distance = np.linalg.norm(given.offsets[:, :_NEAREST], axis=-1)
