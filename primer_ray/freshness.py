@@ -4,7 +4,7 @@ from primer_ray import storage
 from primer_ray.config import Config, Ensemble
 from primer_ray.data.inputs import file_version
 from primer_ray.data.manifest import Manifest
-from primer_ray.ensemble.status import ROOT, ensemble_url
+from primer_ray.ensemble_stores import ROOT, ensemble_url
 from primer_ray.training.files import read_record
 
 

@@ -13,7 +13,7 @@ from primer_ray import freshness, storage
 from primer_ray.config import Config, Ensemble
 from primer_ray.data.inputs import inputs_fingerprint
 from primer_ray.data.manifest import Manifest, read_manifest
-from primer_ray.ensemble.status import attributes, ensemble_url
+from primer_ray.ensemble_stores import attributes, ensemble_url
 from primer_ray.errors import InputError, plain_disk_errors
 from primer_ray.mapper import Mapper
 from primer_ray.ownership import claim, sole_writer
@@ -67,12 +67,14 @@ class _Run:
         if self.trained(manifest, stage):
             return
         from primer_ray.distributed.trainer import train_on_ray
+        from primer_ray.ensemble.recipe import check_recipes
         from primer_ray.training.plan import plan_stage
         from primer_ray.training.stage import train_stage
         from primer_ray.tuning.settings import tuned
 
         claim(self.output, "model")
         plan = plan_stage(self.config, stage, freshness.of_stage(self.config, manifest, stage))
+        check_recipes(plan.card, self.config.ensembles)
         self._start_ray()
         workers = partial(train_on_ray, workers=self.config.train.workers)
         train_stage(plan, workers, partial(tuned, self.output, mapper=self._mapper(gpu=True)))

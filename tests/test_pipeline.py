@@ -91,3 +91,18 @@ def test_a_second_writer_is_refused_until_the_first_has_ended(tmp_path, monkeypa
     for _ in range(2):
         with sole_writer(output), pytest.raises(InputError, match="Another run"), sole_writer(output):
             pass
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        (["train.stage1.weights={satellite: 1}", "ensembles.paper.prior=reanalysis"], "of reanalysis is untrained"),
+        (["seed=5", "ensembles.fused.method=conditional", "ensembles.fused.tau=0.5"], "`tau` belongs to sdedit"),
+    ],
+)
+def test_an_ensemble_that_cannot_be_drawn_is_refused_before_training(study, tmp_path, changes, cause):
+    config = copy_of(study, tmp_path, *changes)
+    before = modified(config, "model/*")
+    with pytest.raises(InputError, match=cause):
+        pipeline.train(config, 1)
+    assert modified(config, "model/*") == before

@@ -21,7 +21,7 @@ from nodes import SUBNET, Node, enter_private_network, start_node
 
 from primer_ray import storage
 from primer_ray.data.simulation import simulate
-from primer_ray.ensemble.status import attributes, ensemble_url
+from primer_ray.ensemble_stores import attributes, ensemble_url
 from primer_ray.training.files import checkpoint_url
 
 S3, HEAD = 2, 3

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from primer_ray import load_config, storage
 from primer_ray.data.prepared import Prepared
-from primer_ray.ensemble.status import ensemble_url
+from primer_ray.ensemble_stores import ensemble_url
 
 LEVELS = [1, 5, 10, 25, 50, 100, 150, 200, 300]
 BARS = {

@@ -38,7 +38,8 @@ def as_maps(config: Config) -> dict[str, float]:
     """The rivals' CRPS if each station takes the value at the centre of its cell, as it does from an ensemble."""
     prepared, fused = Prepared(config.output), config.ensembles["fused"]
     rivals, truth = Rivals(prepared, fused.background, fused.gauges, config.seed), prepared_gauges(prepared, ["test"])
-    assert rivals.background and truth
+    assert rivals.background
+    assert truth
     rows, columns = prepared.domain.cell(truth.sites.lat, truth.sites.lon)
     centres = Sites(truth.sites.names, prepared.domain.lat[rows], prepared.domain.lon[columns])
     cases = rivals.background.cases("test")

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-# In cells: a point this close below an edge lies on it, whatever floating point made of its decimals.
-_ON_EDGE = 1e-6
+from primer_ray.data.cells import ON_EDGE
 
 
 @dataclass(frozen=True)
@@ -51,7 +50,7 @@ class Domain:
     def cell(self, lat: ArrayLike, lon: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """Row and column of the cell that holds each point; on an edge, the cell to the north or east."""
         north, east = self.position(lat, lon)
-        return np.floor(north + _ON_EDGE).astype(int), np.floor(east + _ON_EDGE).astype(int)
+        return np.floor(north + ON_EDGE).astype(int), np.floor(east + ON_EDGE).astype(int)
 
     def locate(self, lat: ArrayLike, lon: ArrayLike) -> np.ndarray:
         """Positions (point, 2) whose whole part is the cell that holds them, even in single precision."""

@@ -1,8 +1,6 @@
 """Forecasts, summed to the interval for each start and lead time."""
 
-import datetime as dt
 import hashlib
-import itertools
 from collections import Counter
 from dataclasses import dataclass
 
@@ -11,14 +9,12 @@ import xarray as xr
 import zarr
 
 from primer_ray import storage
-from primer_ray.config.section import duration
 from primer_ray.data.blocks import Placed, place, screening_findings
 from primer_ray.data.dispatch import dispatch
 from primer_ray.data.domain import Domain
-from primer_ray.data.intervals import misfit, spell, sum_into, usual, within
+from primer_ray.data.intervals import misfit, spell, sum_into, usual
 from primer_ray.data.manifest import Entry, Finding, Manifest
 from primer_ray.data.readers.grids.record import GridRecord
-from primer_ray.data.readers.record import Record
 from primer_ray.data.writing import CHUNK_VALUES, create_store, series_url, time_axis
 from primer_ray.errors import InputError
 from primer_ray.mapper import Mapper
@@ -66,11 +62,8 @@ def _run_at_leads(run: Placed, leads: np.ndarray, interval: np.timedelta64) -> t
     return values, counts
 
 
-def forecast_on_domain(record: Record, domain: Domain, interval: str | dt.timedelta | np.timedelta64) -> xr.DataArray:
+def forecast_on_domain(record: GridRecord, domain: Domain, length: np.timedelta64) -> xr.DataArray:
     """A forecast in mm per interval on the domain's cells, (init_time, lead_time, lat, lon)."""
-    if not isinstance(record, GridRecord) or record.kind != "forecast":
-        raise InputError("The file is no forecast: it has no start and lead times. Use IFS or GFS, as GRIB or NetCDF.")
-    length = np.timedelta64(duration(interval) if isinstance(interval, str) else interval, "s")
     source = place(record.name, record, domain)
     inits, leads = np.unique(record.inits), _leads(record, length)
     read = len(record.starts) * source.values_a_field
@@ -146,12 +139,5 @@ def prepare_forecast(
     findings += screening_findings(name, record, sum(counts, Counter()))
 
     frame = layout.domain, layout.interval, leads.tolist(), source.lat.tolist(), source.lon.tolist()
-    by_run = list(zip(inits.tolist(), digests, strict=True))
-    fitted = within(inits, layout.periods["train"] + layout.periods["validate"])
-    entry = Entry(
-        kind="forecast",
-        coarse=source.way.coarse,
-        digest=storage.fingerprint(frame, by_run),
-        fitting_digest=storage.fingerprint(frame, list(itertools.compress(by_run, fitted))),
-    )
-    return entry, findings
+    digest = storage.fingerprint(frame, list(zip(inits.tolist(), digests, strict=True)))
+    return Entry(kind="forecast", coarse=source.way.coarse, digest=digest), findings

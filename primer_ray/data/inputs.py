@@ -87,6 +87,6 @@ def _versions(source: Source) -> dict[str, str]:
 
 def inputs_fingerprint(config: Config) -> str:
     """Changes with any input file, and with any setting that the prepared store depends on."""
-    settings = config.model_dump(include={"sources", "domain", "interval", "periods", "holdout", "seed"})
+    settings = config.model_dump(include={"sources", "domain", "interval", "periods", "holdout"})
     files = [(name, _versions(source)) for name, source in config.sources.items()]
     return storage.fingerprint(settings, files, event_spans(config))

@@ -67,4 +67,4 @@ def misfit(starts: np.ndarray, ends: np.ndarray, origin: np.datetime64) -> np.ti
 def within(times: np.ndarray, spans: list[tuple[dt.datetime, dt.datetime]]) -> np.ndarray:
     """Which times lie in any of the spans, both ends included."""
     bounds = np.array(spans, "datetime64[s]").reshape(-1, 2)
-    return np.logical_or.reduce((times[:, None] >= bounds[:, 0]) & (times[:, None] <= bounds[:, 1]), axis=1)
+    return np.logical_or.reduce((times[..., None] >= bounds[:, 0]) & (times[..., None] <= bounds[:, 1]), axis=-1)

@@ -29,12 +29,13 @@ class Entry(BaseModel):
         coarse: It keeps cells of its own, larger than the domain's.
         digest: Changes with any prepared value, station or role, except those of test stations.
         fitting_digest: The same for the training and validation periods alone: all that a model may see.
+            A forecast has none.
     """
 
     kind: Literal["grid", "forecast", "gauges"]
     coarse: bool = False
     digest: str
-    fitting_digest: str
+    fitting_digest: str = ""
 
 
 class Manifest(BaseModel):

@@ -17,7 +17,7 @@ from primer_ray.data.readers.grids.record import GridRecord
 from primer_ray.data.readers.record import GaugeRecord, Record
 from primer_ray.mapper import Mapper
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 
 def _prepare_source(
@@ -43,7 +43,7 @@ def prepare(config: Config, mapper: Mapper = map) -> Manifest:
     storage.remove(manifest_url(config.output))
     entries, findings = {}, list(layout.findings)
     for name, record in records.items():
-        log.info("Preparing %s (%s, %s)", name, record.kind, record.variable)
+        logger.info("Preparing %s (%s, %s)", name, record.kind, record.variable)
         entries[name], found = _prepare_source(name, record, layout, config, mapper)
         findings += [Finding(source=name, check="reading", message=note) for note in record.notes] + found
 

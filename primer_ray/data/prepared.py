@@ -19,22 +19,14 @@ import xarray as xr
 import zarr
 
 from primer_ray import storage
-from primer_ray.config.section import duration
+from primer_ray.data.cells import edges, holding
+from primer_ray.data.intervals import within
 from primer_ray.data.manifest import read_manifest
+from primer_ray.data.writing import time_axis
 from primer_ray.errors import InputError
 
 FITTING_ROLES = ("train", "assimilate")
 _CHUNKS_KEPT = 24
-
-
-def holding_cells(centres: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Index of the cell that holds each point, along one ascending axis; -1 outside."""
-    if len(centres) == 1:
-        return np.zeros(len(points), int)
-    inner = (centres[1:] + centres[:-1]) / 2
-    edges = np.r_[2 * centres[0] - inner[0], inner, 2 * centres[-1] - inner[-1]]
-    index = np.searchsorted(edges, points + 1e-7, side="right") - 1
-    return np.where(index < len(centres), index, -1)
 
 
 class Prepared:
@@ -47,8 +39,7 @@ class Prepared:
         self.output = output
         self.manifest = manifest
         self.domain = manifest.domain
-        self.interval = np.timedelta64(duration(manifest.interval), "s")
-        self.times = np.datetime64(manifest.start, "s") + self.interval * np.arange(manifest.steps)
+        self.times, self.interval = time_axis(manifest)
         self._arrays: dict[tuple[str, str], Any] = {}
         self._chunks: dict[tuple[str, int], np.ndarray] = {}
         self._stations: dict[str, pd.DataFrame] = {}
@@ -56,10 +47,7 @@ class Prepared:
 
     def within(self, period: str, times: np.ndarray) -> np.ndarray:
         """Which of these interval starts lie in `train`, `validate` or `test`."""
-        inside = np.zeros(np.shape(times), bool)
-        for first, last in self.manifest.periods.get(period, []):
-            inside |= (times >= np.datetime64(first)) & (times <= np.datetime64(last))
-        return inside
+        return within(times, self.manifest.periods.get(period, []))
 
     def steps(self, *periods: str) -> np.ndarray:
         """Positions on the time axis of the steps in these periods."""
@@ -114,8 +102,8 @@ class Prepared:
     def holders(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """For each row and each column of the domain, the source's row or column that holds it; -1 if none."""
         if name not in self._holders:
-            lat, lon = self._array(name, "lat"), self._array(name, "lon")
-            self._holders[name] = holding_cells(lat, self.domain.lat), holding_cells(lon, self.domain.lon)
+            lat, lon = (edges(self._array(name, axis), 720) for axis in ("lat", "lon"))  # a lone cell holds all
+            self._holders[name] = holding(lat, self.domain.lat), holding(lon, self.domain.lon)
         return self._holders[name]
 
     def on_domain(self, name: str, values: np.ndarray) -> np.ndarray:
@@ -139,6 +127,11 @@ class Prepared:
         if name not in self._stations:
             self._stations[name] = pd.read_parquet(io.BytesIO(storage.read_bytes(self._url(name, ".parquet"))))
         return self._stations[name][self._stations[name]["role"].isin(roles)]
+
+    def positions(self, name: str, roles: Collection[str] = FITTING_ROLES) -> np.ndarray:
+        """Cells north and east of the domain's corner, (station, 2). The whole part is the cell that holds it."""
+        stations = self.stations(name, roles)
+        return self.domain.locate(stations["lat"], stations["lon"])
 
     def gauges(self, name: str, steps: np.ndarray, roles: Collection[str]) -> np.ndarray:
         """Readings (step, station), in the order of `stations(name, roles)`."""

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from primer_ray.data.cells import edges, holding
 from primer_ray.data.domain import Domain
 
 # In cells: edges closer than this are one edge. Files round their coordinates, often to float32.
@@ -35,14 +36,6 @@ def spacing(lat: np.ndarray, lon: np.ndarray) -> tuple[float, float]:
     return float(tall if len(lat) > 1 else wide), float(wide if len(lon) > 1 else tall)
 
 
-def edges(centres: np.ndarray, width: float) -> np.ndarray:
-    """The n + 1 edges of ascending cells; `width` serves where there is one cell."""
-    if len(centres) == 1:
-        return centres + np.array([-0.5, 0.5]) * width
-    inner = (centres[1:] + centres[:-1]) / 2
-    return np.r_[2 * centres[0] - inner[0], inner, 2 * centres[-1] - inner[-1]]
-
-
 def _shares(source: np.ndarray, target: np.ndarray, of_latitude: bool) -> sparse.csr_array:
     """(target, source): the share of each target cell that each source cell covers, from their edges."""
     cuts = np.union1d(source, target)
@@ -58,8 +51,8 @@ def _shares(source: np.ndarray, target: np.ndarray, of_latitude: bool) -> sparse
 
 def _holders(source: np.ndarray, centres: np.ndarray) -> sparse.csr_array:
     """(target, source): one where the source cell holds the target's centre."""
-    holder = np.searchsorted(source, centres + 1e-7, side="right") - 1
-    held = np.flatnonzero((holder >= 0) & (holder < len(source) - 1))
+    holder = holding(source, centres)
+    held = np.flatnonzero(holder >= 0)
     return sparse.csr_array((np.ones(len(held)), (held, holder[held])), shape=(len(centres), len(source) - 1))
 
 

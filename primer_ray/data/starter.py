@@ -18,7 +18,7 @@ from primer_ray.data.manifest import Entry, Manifest
 from primer_ray.data.products import Product, sort_into_products
 from primer_ray.errors import InputError
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 
 def _quoted(text: str) -> str:
@@ -33,7 +33,7 @@ def _comment(text: str, indent: str = "") -> list[str]:
 
 
 def _to_do(problem: str, indent: str = "") -> list[str]:
-    log.warning("The config needs your attention before it runs. %s", problem)
+    logger.warning("The config needs your attention before it runs. %s", problem)
     return _comment(f"FILL IN: {problem}", indent)
 
 

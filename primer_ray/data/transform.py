@@ -19,7 +19,7 @@ class Transform:
     Attributes:
         scale: The mean wet value, mm.
         trace: Less than this, in mm, is dry: half the smallest amount that the source tells from zero.
-        record: The most that was seen in training, mm.
+        record: The most in the values that it was fitted to, mm.
     """
 
     power: float

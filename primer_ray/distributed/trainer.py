@@ -69,7 +69,7 @@ def _work(settings: dict[str, Any]) -> None:
 
 
 def _attempt(plan: Plan, first: int, crew: Crew) -> None:
-    # One more process, and of no use: a lost machine is dealt with by going back to the checkpoint.
+    # Ray's preemption watcher would cost a process. A lost machine is dealt with by going back to the checkpoint.
     os.environ.setdefault("RAY_TRAIN_ENABLE_PREEMPTION_WATCHER", "0")
     # Checkpoints go to the output folder through fsspec, so nothing in Ray's own folder is of use afterwards.
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:

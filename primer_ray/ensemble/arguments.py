@@ -7,24 +7,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from primer_ray.data.gauges.limits import checked_rain
 from primer_ray.data.regrid import onto_domain
 from primer_ray.ensemble.evidence import Evidence, forecast_evidence
 from primer_ray.errors import InputError
 from primer_ray.training.card import Card
 
 logger = logging.getLogger(__name__)
-
-_HEAVIEST = 20_000  # mm; twice the world's record for a month, so more is a missing code or a wrong unit
-
-
-def _rain(values: np.ndarray, name: str) -> np.ndarray:
-    try:
-        rain = np.asarray(values, float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name}: the values are not numbers ({error}).") from error
-    if (wrong := (rain < -0.01) | (rain > _HEAVIEST)).any():
-        raise InputError(f"{name}: {rain[wrong][0]:g} is no amount of rain in mm. Give missing values as NaN.")
-    return rain.clip(min=0).astype(np.float32)
 
 
 def _check_units(card: Card, background: xr.DataArray) -> None:
@@ -52,7 +41,7 @@ def _fields(card: Card, background: xr.DataArray, axes: tuple[str, ...]) -> tupl
             raise InputError(f"background: {axis} must hold distinct datetime64 values (timedelta64 for a lead time).")
         if len(values) > 1 and axis != "init_time" and np.diff(np.sort(values)).min() < card.step:
             raise InputError(f"background: its steps are shorter than the model's. Sum it to {card.interval}.")
-    rain = _rain(background.transpose(*wanted).to_numpy(), "background")
+    rain = checked_rain(background.transpose(*wanted).to_numpy(), card.step, "background")
     fields = onto_domain(rain, background["lat"].to_numpy(), background["lon"].to_numpy(), card.domain)
     if not np.isfinite(fields).any():
         raise InputError("background: it has no value inside the model's domain. Check lat and lon.")
@@ -62,7 +51,7 @@ def _fields(card: Card, background: xr.DataArray, axes: tuple[str, ...]) -> tupl
 def _gauge_table(card: Card, gauges: pd.DataFrame) -> pd.DataFrame:
     if missing := [name for name in ("lat", "lon", "value") if name not in gauges]:
         raise InputError(f"gauges: the column {missing[0]!r} is missing. Give lat, lon and value.")
-    table = gauges.assign(value=_rain(gauges["value"].to_numpy(), "gauges"))
+    table = gauges.assign(value=checked_rain(gauges["value"].to_numpy(), card.step, "gauges"))
     if not np.isfinite(table[["lat", "lon"]].apply(pd.to_numeric, errors="coerce")).all(axis=None):
         raise InputError("gauges: a lat or lon is missing or is no number.")
     inside = card.domain.holds(table["lat"], table["lon"])

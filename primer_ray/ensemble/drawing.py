@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from primer_ray.data.cells import cell_means
 from primer_ray.diffusion.channels import rain_channels, score_channels
 from primer_ray.diffusion.conditional import normal_scores
 from primer_ray.diffusion.gaussian import gaussian_field
@@ -26,7 +27,6 @@ from primer_ray.ensemble.windows import Windows
 from primer_ray.model.distribution import LENGTHS, PARAMETERS, Distribution
 from primer_ray.training.card import Calibration, Card
 from primer_ray.training.networks import Networks
-from primer_ray.training.samples import cell_means
 
 VALUES_AT_ONCE = 2_000_000  # members × cells; bounds the memory of sampling
 _CEILING = 3  # times the heaviest rain in training or in the evidence: the tails are extrapolation beyond it
@@ -65,13 +65,13 @@ class Drawer:
             if evidence.background is None or np.isnan(evidence.background[1]).all():  # this run ended earlier
                 return np.full((len(members), *card.domain.shape), np.nan, np.float32)
             days = evidence.lead_days(card.step)
-            evidence = dataclasses.replace(evidence, background=evidence.background * leads.gain)
+            evidence = evidence.scaled(leads.gain)
             recipe = dataclasses.replace(recipe, tau=leads.tau(recipe.tau, days))
         if recipe.method == "conditional":
             margins = self.margins(evidence).stretched(fit.stretch, fit.lift)
             if leads:
                 plain = self.margins(dataclasses.replace(evidence, background=None))
-                margins = margins.towards(plain, leads.blend(days)).stretched(leads.spread(days))
+                margins = margins.towards(plain, leads.blend(days)).widened(leads.spread(days), card.transform.power)
 
         rain = np.empty((len(members), *card.domain.shape), np.float32)
         size = math.ceil(VALUES_AT_ONCE / self.mask.numel())

@@ -10,9 +10,10 @@ from primer_ray.data.prepared import FITTING_ROLES, Prepared
 from primer_ray.errors import InputError
 
 
-def _wetness(prepared: Prepared, wish: Ensemble, times: np.ndarray) -> np.ndarray:
-    """Peak and mean rain at each time, (2, time): at the gauges, test stations aside; else of a grid."""
-    gauges, steps = prepared.manifest.names("gauges"), prepared.steps_at(times)
+def _wetness(prepared: Prepared, wish: Ensemble, times: np.ndarray, reach: np.timedelta64) -> np.ndarray:
+    """Peak and mean rain over `reach` from each time, (2, time): at the gauges, test stations aside; else of a grid."""
+    gauges, firsts = prepared.manifest.names("gauges"), (times - prepared.times[0]) // prepared.interval
+    steps, spans = np.unique(firsts[:, None] + np.arange(reach // prepared.interval), return_inverse=True)
     found = []
     for block in np.array_split(steps, len(steps) // 64 + 1):
         if gauges:
@@ -20,15 +21,20 @@ def _wetness(prepared: Prepared, wish: Ensemble, times: np.ndarray) -> np.ndarra
         else:
             rain = prepared.values(prepared.manifest.names("grid")[0], block).reshape(len(block), -1)
         found.append([np.nanmax(rain, 1, initial=0), np.nansum(rain, 1) / np.isfinite(rain).sum(1).clip(min=1)])
-    return np.concatenate(found, 1)
+    peak, mean = np.concatenate(found, 1)[:, spans.reshape(len(times), -1)]
+    if not peak.any():
+        raise InputError("events: no rain was observed in the test period, so none is heaviest. Give times instead.")
+    return np.stack([peak.max(1), mean.mean(1)])
 
 
 def _between(times: np.ndarray, first: dt.date, last: dt.date) -> np.ndarray:
     return times[(times >= np.datetime64(first_instant(first))) & (times <= np.datetime64(last_instant(last)))]
 
 
-def choose_events(prepared: Prepared, wish: Ensemble, times: np.ndarray) -> np.ndarray:
-    """The ascending subset of `times` that `wish.events` stands for."""
+def choose_events(
+    prepared: Prepared, wish: Ensemble, times: np.ndarray, reach: np.timedelta64 | None = None
+) -> np.ndarray:
+    """The ascending subset of `times` that `wish.events` stands for. `reach` is a forecast's longest lead time."""
     events, chosen = wish.events, times[prepared.within("test", times)]
     if isinstance(events, Between):
         chosen = _between(times, events.first, events.last)
@@ -39,7 +45,8 @@ def choose_events(prepared: Prepared, wish: Ensemble, times: np.ndarray) -> np.n
                 raise InputError(f"events: nothing starts at {moment}. The data run from {times[0]} to {times[-1]}.")
         chosen = np.concatenate([times[:0], *found])
     elif isinstance(events, Heaviest) and len(chosen):
-        by_peak, by_mean = np.argsort(-_wetness(prepared, wish, chosen), axis=1, kind="stable")
+        wetness = _wetness(prepared, wish, chosen, prepared.interval if reach is None else reach)
+        by_peak, by_mean = np.argsort(-wetness, axis=1, kind="stable")
         peaks = by_peak[: events.peak]
         chosen = chosen[np.r_[peaks, by_mean[~np.isin(by_mean, peaks)][: events.mean]]]
     if not len(chosen):

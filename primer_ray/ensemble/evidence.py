@@ -1,12 +1,11 @@
 """What is known about one interval."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from primer_ray.data.prepared import Prepared
-from primer_ray.training.survey import station_positions
 
 
 @dataclass(frozen=True)
@@ -31,6 +30,10 @@ class Evidence:
         if self.time is None or self.issued is None:
             return 0
         return float((self.time + step - self.issued) / np.timedelta64(1, "D"))
+
+    def scaled(self, gain: float) -> "Evidence":
+        """With the background's rain multiplied."""
+        return self if self.background is None else replace(self, background=self.background * gain)
 
     @property
     def heaviest(self) -> float:
@@ -60,7 +63,7 @@ def evidence_at(
     used = np.isfinite(readings)
     if stations is not None:
         used &= prepared.stations(gauges, roles).index.isin(stations)
-    position = station_positions(prepared, gauges, roles)
+    position = prepared.positions(gauges, roles)
     return Evidence(prepared.times[step], fields, background, position[used], readings[used])
 
 

@@ -17,8 +17,8 @@ from primer_ray.ensemble.evidence import Evidence, evidence_at, forecast_evidenc
 from primer_ray.ensemble.layout import coordinates
 from primer_ray.ensemble.leads import Leads
 from primer_ray.ensemble.recipe import Recipe, choose_recipe
-from primer_ray.ensemble.status import ensemble_url
 from primer_ray.ensemble.workers import kept
+from primer_ray.ensemble_stores import ensemble_url
 from primer_ray.errors import InputError
 from primer_ray.mapper import Mapper
 from primer_ray.progress import tracked
@@ -69,8 +69,8 @@ class _Job:
 def _events(prepared: Prepared, wish: Ensemble) -> dict[str, np.ndarray]:
     if wish.background in prepared.manifest.names("forecast"):
         forecast = prepared.forecast(wish.background or "")
-        starts = choose_events(prepared, wish, forecast["init_time"].to_numpy().astype("datetime64[s]"))
-        return {"init_time": starts, "lead_time": forecast["lead_time"].to_numpy()}
+        starts, leads = forecast["init_time"].to_numpy().astype("datetime64[s]"), forecast["lead_time"].to_numpy()
+        return {"init_time": choose_events(prepared, wish, starts, leads.max()), "lead_time": leads}
     return {"time": choose_events(prepared, wish, prepared.times)} if wish.background or wish.gauges else {}
 
 
@@ -97,8 +97,10 @@ def write_ensemble(
         recipe, events = choose_recipe(card, wish), _events(prepared, wish)
     except InputError as error:
         raise InputError(f"ensembles.{name}.{error}") from error
-    if leads and wish.gauges:
-        logger.warning("%s assimilates no gauges: their readings are later than the start of a forecast.", name)
+    assimilated = wish.gauges and not leads and len(prepared.stations(wish.gauges, ["assimilate"]))
+    if wish.gauges and not assimilated:
+        reason = "their readings are later than the start of a forecast" if leads else "none has the role `assimilate`"
+        logger.warning("%s assimilates no gauges: %s.", name, reason)
     fitted_until = max(
         last for period in ("train", "validate") for _, last in prepared.manifest.periods.get(period, [])
     )
@@ -119,7 +121,7 @@ def write_ensemble(
         "prior": recipe.prior,
         "stage": recipe.stage,
         "background": wish.background,
-        "gauges": None if leads else wish.gauges,
+        "gauges": wish.gauges if assimilated else None,
         "tau": recipe.tau if recipe.method == "sdedit" else None,
         "leads": leads.model_dump_json() if leads else None,
     }

@@ -1,13 +1,13 @@
 """The coordinates and attributes of an ensemble, the same in memory and on disk."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from primer_ray.ensemble_stores import FORMAT_VERSION
 from primer_ray.training.card import Card
-
-FORMAT_VERSION = 1
 
 RAIN = {
     "standard_name": "lwe_thickness_of_precipitation_amount",
@@ -28,3 +28,15 @@ def coordinates(card: Card, events: dict[str, np.ndarray], members: int) -> dict
     """In the order of the dimensions. `events` is `time`, or `init_time` and `lead_time`, or empty."""
     axes = events | {"member": np.arange(members), "lat": card.domain.lat, "lon": card.domain.lon}
     return {name: xr.Variable(name, values, _ATTRIBUTES[name]) for name, values in axes.items()}
+
+
+def framed(coords: Mapping[Any, Any], step: np.timedelta64) -> xr.Dataset:
+    """These coordinates with the bounds of each interval, and the attributes that every ensemble file has."""
+    frame = xr.Dataset(coords=coords, attrs={"Conventions": "CF-1.11", "format_version": FORMAT_VERSION})
+    if "time" in coords:
+        frame.coords["time_bnds"] = ("time", "bnds"), np.stack([frame["time"], frame["time"] + step], 1)
+        frame["time"].encoding = {"units": "seconds since 1970-01-01", "bounds": "time_bnds"}
+    if "lead_time" in coords:
+        ends = frame["lead_time"]
+        frame.coords["lead_time_bnds"] = ("lead_time", "bnds"), np.stack([ends - step, ends], 1)
+    return frame

@@ -13,7 +13,7 @@ class Leads(BaseModel):
     Attributes:
         gain: Factor on the forecast's rain.
         doubt, fading: The move is 1 − (1 − doubt) exp(−fading d) of the way.
-        stretch, growth: The spread is multiplied by stretch + growth d.
+        stretch, growth: The spread is multiplied by stretch + growth d, which leaves the mean as it was.
     """
 
     fitted: bool = False

@@ -101,6 +101,8 @@ class Model:
 
         events, evidence = events_of(self._card, background, gauges if wish.gauges else None, source)
         leads = self._leads.get(source or "", Leads()) if "lead_time" in events else None
+        if background is not None and not leads and source in self._leads:  # a forecast, at an unknown lead time
+            evidence = [one.scaled(self._leads[source].gain) for one in evidence]
         coords = coordinates(self._card, events, members)
         rain = np.stack(
             [self._drawers[recipe.stage].draw(one, recipe, range(members), seed, leads) for one in evidence]

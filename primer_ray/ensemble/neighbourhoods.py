@@ -9,9 +9,9 @@ from primer_ray.data.context import FEATURES, background_features
 from primer_ray.ensemble.evidence import Evidence
 from primer_ray.model.distribution import PARAMETERS, Distribution
 from primer_ray.model.margins import Sites
+from primer_ray.model.presets import NEIGHBOURHOOD
 from primer_ray.training.card import Card
 from primer_ray.training.networks import Networks
-from primer_ray.training.withholding import NEIGHBOURHOOD
 
 _TARGETS_AT_ONCE = 4096
 _OVERLAP = 0.25  # of a box's side, on each side
@@ -51,7 +51,8 @@ def distribution_at(networks: Networks, card: Card, evidence: Evidence, cells: n
     for low, high in boxes(np.zeros(2), np.array(card.domain.shape, float), position):
         inward = np.minimum(centres - low, high - centres) / ((high - low) * _OVERLAP)
         weight = np.clip(inward + 0.5, 0, 1).prod(1).astype(np.float32)
-        given = np.argsort(np.square(position - (low + high) / 2).sum(1), kind="stable")[:NEIGHBOURHOOD]
+        outward = np.abs((position - (low + high) / 2) / (high - low)).max(1)  # the box's own gauges come first
+        given = np.sort(np.argsort(outward, kind="stable")[:NEIGHBOURHOOD])
         reached = np.flatnonzero(weight)
         for first in range(0, len(reached), _TARGETS_AT_ONCE):
             targets = reached[first : first + _TARGETS_AT_ONCE]

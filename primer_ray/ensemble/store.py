@@ -10,8 +10,8 @@ import zarr
 from zarr.storage import MemoryStore
 
 from primer_ray import storage
-from primer_ray.ensemble.layout import FORMAT_VERSION, RAIN
-from primer_ray.ensemble.status import ROOT, WITHHELD, attributes
+from primer_ray.ensemble.layout import RAIN, framed
+from primer_ray.ensemble_stores import ROOT, WITHHELD, attributes
 from primer_ray.errors import InputError
 
 _VARIABLE = "precipitation"
@@ -21,15 +21,7 @@ def _skeleton(
     coords: dict[str, xr.Variable], chunks: tuple[int, ...], step: np.timedelta64, about: dict[str, Any]
 ) -> dict[str, bytes]:
     """The files of the store before any member is drawn."""
-    frame = xr.Dataset(coords=coords, attrs={"Conventions": "CF-1.11", "format_version": FORMAT_VERSION} | about)
-    if "time" in coords:
-        frame.coords["time_bnds"] = ("time", "bnds"), np.stack([frame["time"], frame["time"] + step], 1)
-        frame["time"].encoding = {"units": "seconds since 1970-01-01", "bounds": "time_bnds"}
-    if "lead_time" in coords:
-        frame.coords["lead_time_bnds"] = (
-            ("lead_time", "bnds"),
-            np.stack([frame["lead_time"] - step, frame["lead_time"]], 1),
-        )
+    frame = framed(coords, step).assign_attrs(about)
     files: dict[str, Any] = {}
     frame.to_zarr(MemoryStore(files), consolidated=False, zarr_format=3)
     zarr.open_group(MemoryStore(files)).create_array(

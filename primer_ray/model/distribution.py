@@ -15,6 +15,14 @@ PARAMETERS = 2 + SLOPES + len(LENGTHS)
 
 _PIECES = list(itertools.pairwise(KNOTS))
 _ABOVE = KNOTS.index(0)  # the first piece above the median
+_NEWTON_STEPS = 6
+
+
+def quadrature(nodes: int = 41) -> tuple[Tensor, Tensor, Tensor]:
+    """Normal scores with their levels and weights, for integrals over a distribution, far into its tail."""
+    scores = torch.linspace(-3, 4, nodes)
+    weights = torch.exp(-(scores**2) / 2)
+    return scores[:, None], torch.special.ndtr(scores)[:, None], weights / weights.sum()
 
 
 @dataclass(frozen=True)
@@ -63,9 +71,24 @@ class Distribution:
         """What the diffusion is told about each cell: median, slope above it, and kriging variance."""
         return self.parameters[..., [0, 1 + _ABOVE, 1 + SLOPES]]
 
-    def stretched(self, factor: float | Tensor, lift: float = 0) -> "Distribution":
+    def stretched(self, factor: float | Tensor, lift: float | Tensor = 0) -> "Distribution":
         median, slopes, rest = self.parameters.tensor_split([1, 1 + SLOPES], -1)
         return Distribution(torch.cat([median + lift, factor * slopes, rest], -1))
+
+    def widened(self, factor: float | Tensor, power: float) -> "Distribution":
+        """Stretched, and lowered until each cell's mean rain is what it was. A stretch alone adds rain."""
+        scores, _, weights = (one.to(self.parameters.device) for one in quadrature())
+        before, after = (
+            Distribution(one.parameters.reshape(-1, PARAMETERS)).root(scores) for one in (self, self.stretched(factor))
+        )
+        wanted = (weights @ before.relu() ** (1 / power)) ** power
+        lift = (before[-1] - after[-1]).relu()  # Newton's method needs a start at which it can rain
+        for _ in range(_NEWTON_STEPS):
+            roots = (after + lift).relu()
+            slopes = roots ** (1 / power - 1)
+            mean = weights @ (slopes * roots)
+            lift = lift - (mean - wanted * mean ** (1 - power)) / (weights @ slopes).clamp(min=1e-20)
+        return self.stretched(factor, lift.view(*self.parameters.shape[:-1], 1))
 
     def towards(self, other: "Distribution", share: float | Tensor) -> "Distribution":
         return Distribution(self.parameters + share * (other.parameters - self.parameters))

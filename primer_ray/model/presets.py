@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+NEIGHBOURHOOD = 256  # gauges that the margins see at once, in every preset
+
 
 @dataclass(frozen=True)
 class Preset:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from primer_ray.ensemble.layout import framed
 from primer_ray.service.schemas import Options, Summary
 
 
@@ -51,8 +52,8 @@ def as_json(ensemble: xr.DataArray, options: Options, interval: str, notes: list
     return summary.model_dump_json(exclude_none=True).encode()
 
 
-def as_netcdf(ensemble: xr.DataArray, notes: list[str]) -> bytes:
-    dataset = ensemble.to_dataset(name="precipitation").assign_attrs(Conventions="CF-1.10")
+def as_netcdf(ensemble: xr.DataArray, step: np.timedelta64, notes: list[str]) -> bytes:
+    dataset = framed(ensemble.coords, step).assign(precipitation=ensemble.variable)
     if notes:
         dataset.attrs["comment"] = "\n".join(notes)
     return bytes(dataset.to_netcdf(engine="h5netcdf", encoding={"precipitation": {"zlib": True, "complevel": 1}}))

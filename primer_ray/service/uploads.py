@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 
 from primer_ray.config import Source
-from primer_ray.config.section import duration
 from primer_ray.data.blocks import place, screening_findings
 from primer_ray.data.domain import Domain
 from primer_ray.data.forecasts import forecast_on_domain
+from primer_ray.data.intervals import spell
 from primer_ray.data.readers import open_source
 from primer_ray.data.readers.grids.record import GridRecord
 from primer_ray.errors import InputError
@@ -22,15 +22,14 @@ _SIGNATURE = re.compile(rb"CDF[\x01\x02\x05]|\x89HDF\r\n\x1a\n|GRIB...[\x01\x02]
 _EPOCH = np.datetime64(0, "s")
 
 
-def _series_on_domain(record: GridRecord, domain: Domain, interval: str) -> xr.DataArray:
+def _series_on_domain(record: GridRecord, domain: Domain, length: np.timedelta64) -> xr.DataArray:
     """A file with times but no start of a run, summed into intervals, (time, lat, lon)."""
-    length = np.timedelta64(duration(interval), "s")
     first = record.starts[0]
     if record.ends[0] - first != length:  # shorter steps add up to whole hours or days of UTC
         first += (_EPOCH - first) % length
     count = int((record.ends[-1] - first) // length)
     if count < 1:
-        raise InputError(f"its steps fill no interval of {interval}. Send every step of at least one.")
+        raise InputError(f"its steps fill no interval of {spell(length)}. Send every step of at least one.")
     if count * domain.rows * domain.columns > MAX_ENSEMBLE_VALUES:
         raise InputError(f"its {count:,} steps are over the limit for one call. Send a shorter period.")
     source = place(record.name, record, domain)
@@ -41,20 +40,20 @@ def _series_on_domain(record: GridRecord, domain: Domain, interval: str) -> xr.D
     return series.dropna("time", how="all")
 
 
-def _read(source: Source, domain: Domain, interval: str) -> tuple[xr.DataArray, list[str]]:
+def _read(source: Source, domain: Domain, length: np.timedelta64) -> tuple[xr.DataArray, list[str]]:
     record = open_source(source)
     if not isinstance(record, GridRecord):
         raise InputError("it holds stations. Send a grid, or send gauges as JSON.")
     if len(record.starts) * len(record.lat) * len(record.lon) > MAX_UPLOAD_VALUES:
         raise InputError(f"it is over the limit of {MAX_UPLOAD_VALUES:,} values. Send a smaller area.")
     on_domain = forecast_on_domain if record.kind == "forecast" else _series_on_domain
-    background = on_domain(record, domain, interval)
+    background = on_domain(record, domain, length)
     if not background.count():
-        raise InputError(f"it has no whole interval of {interval} with a value in the model's domain.")
+        raise InputError(f"it has no whole interval of {spell(length)} with a value in the model's domain.")
     return background, record.notes
 
 
-def read_upload(upload: Upload, domain: Domain, interval: str) -> tuple[xr.DataArray, list[str]]:
+def read_upload(upload: Upload, domain: Domain, length: np.timedelta64) -> tuple[xr.DataArray, list[str]]:
     """The background, and the reader's notes. The sender has no say in the file's name or place."""
     if not _SIGNATURE.match(upload.content):
         raise InputError("file: neither NetCDF nor GRIB. If it is an archive, unpack it first.")
@@ -67,7 +66,7 @@ def read_upload(upload: Upload, domain: Domain, interval: str) -> tuple[xr.DataA
 
         reading = upload.options.model_dump(include=set(Reading.model_fields), exclude_none=True)
         try:
-            background, notes = _read(Source(path=str(path), **reading), domain, interval)
+            background, notes = _read(Source(path=str(path), **reading), domain, length)
         except InputError as error:
             raise InputError(f"file: {unplaced(str(error))}") from error
     return background, [unplaced(note) for note in notes]

@@ -53,6 +53,7 @@ class Card(BaseModel):
     coarse: The grids whose cells are larger than the domain's.
     gain: For each grid, the gauges' mean over its own at their cells.
     spacing: Typical distance between gauges, and `length`, over which their correlation falls by e; in cells.
+    unweighted: For each stage so far, the sources that have had no share of the prior's samples.
     """
 
     format_version: int = FORMAT_VERSION
@@ -68,6 +69,7 @@ class Card(BaseModel):
     spacing: float
     length: float
     seasonal: bool
+    unweighted: dict[int, list[str]] = {}
     with_gauges: Calibration = Calibration()
     without_gauges: Calibration = Calibration()
     sweeps: dict[str, Sweep] = {}
@@ -120,5 +122,7 @@ class Card(BaseModel):
             shown["gauge spacing"] = f"{self.spacing * self.domain.resolution:.3g}°"
             shown["correlation length"] = f"{self.length * self.domain.resolution:.3g}°"
             for label, fit in (("with gauges", self.with_gauges), ("without gauges", self.without_gauges)):
-                shown[label] = ", ".join(f"{key} {value:.2f}" for key, value in fit)
+                fitted = ", ".join(f"{key} {value:.2f}" for key, value in fit) if fit != Calibration() else ""
+                shown[label] = fitted or f"not fitted: {self.prior} has no rain in periods.validate"
+            shown |= {f"gain of {name}": f"{gain:.2f}" for name, gain in self.gain.items()}
         return shown | {f"τ for {name}": f"{sweep.chosen:g}" for name, sweep in self.sweeps.items()}

@@ -48,13 +48,13 @@ class Plan:
         return batch | samples.withholding(count, random, shared) if self.card.conditional else batch
 
 
-def source_weights(card: Card, given: dict[str, float] | None) -> dict[str, float]:
+def source_weights(card: Card, stage: int, given: dict[str, float] | None) -> dict[str, float]:
     """Stage 1 shares the grids evenly. Stage 2 gives half to the gauges, as the paper does."""
     grids, gauges = card.names("grid"), card.names("gauges")
     if given is None:
-        groups = [grids or gauges] if card.stage == 1 else [grids, gauges]
+        groups = [grids or gauges] if stage == 1 else [grids, gauges]
         given = {name: 1 / len(group) for group in groups for name in group}
-    place = f"train.stage{card.stage}.weights"
+    place = f"train.stage{stage}.weights"
     if unknown := [name for name in given if name not in card.sources]:
         raise InputError(f"{place}: {unknown[0]} is a forecast, which is never trained on. Remove it here.")
     if not (total := sum(given.values())):
@@ -64,20 +64,23 @@ def source_weights(card: Card, given: dict[str, float] | None) -> dict[str, floa
 
 def plan_stage(config: Config, stage: int, fingerprint: str) -> Plan:
     prepared, preset = Prepared(config.output), PRESETS[config.model.preset]
-    settings = config.train.stage1 if stage == 1 else config.train.stage2
+    stages = {1: config.train.stage1, 2: config.train.stage2}
     card, covered, relief = survey(prepared, preset, stage, fingerprint)
+    weights = {number: source_weights(card, number, one.weights) for number, one in stages.items()}
+    unweighted = {n: sorted({*card.sources} - {*weights[1], *weights[n]}) for n in range(1, stage + 1)}
+    settings = stages[stage]
     batch = settings.batch or preset.batch
     windows = len(prepared.steps("train")) * max(1, covered.sum() / preset.window**2)
     steps = min(preset.steps[stage - 1], max(_FEWEST_STEPS, round(_PASSES * windows / batch)))
     return Plan(
         output=config.output,
-        card=card,
+        card=card.model_copy(update={"unweighted": unweighted}),
         covered=covered,
         relief=relief,
         seed=config.seed,
         steps=settings.steps or steps,
         batch=batch,
         learning_rate=settings.learning_rate or preset.learning_rate,
-        weights=source_weights(card, settings.weights),
+        weights=weights[stage],
         patient=settings.steps is None,
     )

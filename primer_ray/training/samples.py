@@ -6,21 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
+from primer_ray.data.cells import cell_means
 from primer_ray.data.prepared import FITTING_ROLES, Prepared
 from primer_ray.training.batches import Batch, corner_around, stacked
 from primer_ray.training.card import Card
-from primer_ray.training.survey import station_positions
 from primer_ray.training.withholding import Withholding
 
 _TRIES = 200
-
-
-def cell_means(cells: np.ndarray, readings: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """The mean reading in each cell, (row, column), NaN where there is no gauge. Nothing is interpolated."""
-    inside = np.isfinite(readings) & (cells >= 0).all(1) & (cells < shape).all(1)
-    flat = np.ravel_multi_index(tuple(cells[inside].T), shape)
-    total, count = (np.bincount(flat, weight, shape[0] * shape[1]) for weight in (readings[inside], None))
-    return np.where(count > 0, total / np.maximum(count, 1), np.nan).reshape(shape).astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -37,7 +29,7 @@ class Samples:
 
     @cached_property
     def _positions(self) -> dict[str, np.ndarray]:
-        return {name: station_positions(self.prepared, name) for name in self.card.names("gauges")}
+        return {name: self.prepared.positions(name) for name in self.card.names("gauges")}
 
     @cached_property
     def _columns(self) -> dict[str, np.ndarray]:

@@ -26,12 +26,6 @@ class _Glance:
     wetness: np.ndarray
 
 
-def station_positions(prepared: Prepared, name: str, roles: tuple[str, ...] = FITTING_ROLES) -> np.ndarray:
-    """Cells north and east of the domain's corner, (station, 2). The whole part is the cell that holds it."""
-    stations = prepared.stations(name, roles)
-    return prepared.domain.locate(stations["lat"], stations["lon"])
-
-
 def _glance(prepared: Prepared, name: str, steps: np.ndarray, sites: np.ndarray) -> _Glance:
     """`sites` are the cells, (site, 2), at which a grid is read; gauges are read where they stand."""
     covered, values = np.zeros(prepared.domain.shape, bool), []
@@ -39,7 +33,7 @@ def _glance(prepared: Prepared, name: str, steps: np.ndarray, sites: np.ndarray)
     for block in np.array_split(steps, -(-len(steps) * covered.size // 4_000_000)):
         if name in prepared.manifest.names("gauges"):
             readings = prepared.gauges(name, block, FITTING_ROLES)
-            cells = station_positions(prepared, name).astype(int)
+            cells = prepared.positions(name).astype(int)
             covered[*cells[np.isfinite(readings).any(0)].T] = True
             values.append(_thinned(readings.T).T)
         else:
@@ -111,7 +105,7 @@ def survey(prepared: Prepared, preset: Preset, stage: int, fingerprint: str) -> 
     steps = _thinned(training, _MOST_STEPS)
     reference = max(gauges, key=lambda name: len(prepared.stations(name, FITTING_ROLES))) if gauges else grids[0]
     if gauges:
-        position = station_positions(prepared, reference)
+        position = prepared.positions(reference)
     else:
         position = np.argwhere(_glance(prepared, reference, steps, np.zeros((1, 2), int)).covered)
     glances = {name: _glance(prepared, name, steps, _thinned(position).astype(int)) for name in gauges + grids}

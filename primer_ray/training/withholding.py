@@ -6,11 +6,10 @@ import numpy as np
 
 from primer_ray.data.context import FEATURES, background_features, scaled_steps, without_step
 from primer_ray.data.prepared import FITTING_ROLES, Prepared
+from primer_ray.model.presets import NEIGHBOURHOOD
 from primer_ray.training.batches import Batch, corner_around
 from primer_ray.training.card import Card
-from primer_ray.training.survey import station_positions
 
-NEIGHBOURHOOD = 256  # gauges that the margins see at once
 _FEATURES_KEPT = 4096  # steps, of 21 kB each
 
 
@@ -20,7 +19,7 @@ class Withholding:
     def __init__(self, prepared: Prepared, card: Card, period: str) -> None:
         self.prepared, self.card, self.period = prepared, card, period
         self._steps, names = prepared.steps(period), card.names("gauges")
-        self._positions = {name: station_positions(prepared, name) for name in names}
+        self._positions = {name: prepared.positions(name) for name in names}
         self._columns = {name: prepared.stations(name, FITTING_ROLES).index.to_numpy() for name in names}
         self._assimilated = {name: len(prepared.stations(name, ["assimilate"])) for name in names}
         self._nearest = lru_cache(maxsize=_FEATURES_KEPT)(self._find_nearest)
@@ -31,16 +30,16 @@ class Withholding:
         totals = np.array([len(position) for position in self._positions.values()])
         name = str(shared.choice(list(self._positions), p=totals / totals.sum()))
         size, total = int(np.clip(totals.max(), 2, NEIGHBOURHOOD)), len(self._positions[name])
-        given = int(np.clip(round(self._share_given(name, shared) * min(size, total)), 1, size - 1))
+        real = min(size, total)  # a smaller network is padded in front with repeats, which are blank
+        given = min(size - real + max(round(self._share_given(name, shared) * real), 1), size - 1)
         steps, readings, weights = self._wet_steps(name, count, random)
 
         centres = random.integers(total, size=count)
-        # Where all gauges fit, they are one neighbourhood. A small network is padded with repeats, which are blank.
-        hubs = (centres if total > size else 0 * centres).tolist()
-        order = np.stack([np.resize(random.permutation(min(size, total)), size) for _ in hubs])
+        hubs = (centres if total > size else 0 * centres).tolist()  # where all gauges fit, they are one neighbourhood
+        order = np.stack([np.resize(random.permutation(real), size) for _ in hubs])
         chosen = np.stack([self._nearest(name, hub)[own] for hub, own in zip(hubs, order, strict=True)])
         roots = self.card.transform.root(np.take_along_axis(readings, chosen, 1))
-        roots[:, : max(size - total, 0)] = np.nan
+        roots[:, : size - real] = np.nan
         roots[random.random(count) < 0.25, :given] = np.nan
         seen, labels = zip(*(self._background(name, *at, random) for at in zip(hubs, steps, strict=True)), strict=True)
         features, times = np.stack([one[own] for one, own in zip(seen, order, strict=True)]), self.prepared.times[steps]
@@ -56,7 +55,7 @@ class Withholding:
             "background": np.array(labels),
             "calendar": np.stack([self.card.calendar(time) for time in times]),
             "around": corner_around(self.card, self._positions[name][centres]),
-            "weight": weights * min(size / (size - given), 3) / 1.5,  # more evidence leaves smaller errors
+            "weight": weights * min(real / (size - given), 3) / 1.5,  # more evidence leaves smaller errors
             "given": np.array(given),
         }
 

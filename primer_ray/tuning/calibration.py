@@ -10,9 +10,9 @@ from primer_ray.data.transform import Transform
 from primer_ray.ensemble.drawing import Drawer
 from primer_ray.ensemble.neighbourhoods import distribution_at
 from primer_ray.ensemble.noise import MemberNoise
-from primer_ray.model.distribution import Distribution
+from primer_ray.model.distribution import Distribution, quadrature
 from primer_ray.training.card import Calibration
-from primer_ray.tuning.trial import Trial, quadrature, quantile_crps
+from primer_ray.tuning.trial import Trial, quantile_crps
 from primer_ray.verify.scores import fair_crps
 
 _MOST_CASES = 120_000
@@ -109,7 +109,6 @@ def calibrate(prepared: Prepared, drawer: Drawer, assimilating: bool) -> Calibra
     if assimilating and len(trials[0].judges) < 40:  # few judges: let every station have its turn
         trials += [Trial.of(prepared, card, assimilating, fold) for fold in range(1, 5)]
     runs = [(trial, name) for trial in trials for name in backgrounds]
-    # Each step's margins see all the gauges given, so thousands of them leave time for fewer steps.
     most = min(_MOST_CASES // sum(len(trial.judges) for trial, _ in runs), 1500 // len(runs))
     steps = trials[0].runs(max(most, 20))
     rain = np.concatenate([trial.observed(steps) for trial, _ in runs], 1)

@@ -79,7 +79,8 @@ def fit_leads(prepared: Prepared, drawer: Drawer, name: str) -> Leads:
         blend, spread = (
             torch.tensor([at(day) for day in distinct]).float()[which, None] for at in (leads.blend, leads.spread)
         )
-        rain = quantiles(informed.towards(plain, blend).stretched(spread), card.transform) * fit.amount
+        widened = informed.towards(plain, blend).widened(spread, card.transform.power)
+        rain = quantiles(widened, card.transform) * fit.amount
         return float(quantile_crps(rain, truth).mean() / truth.mean())
 
     bounds = [(0, 0.9), (0, 4), (0.6, 2), (0, 2)]
@@ -90,7 +91,9 @@ def leads_for(output: str, name: str) -> Leads:
     """Fit a forecast source, and keep the fit beside the model for `Model.sample` and the service."""
     drawer = load_drawer(weights_url(output, 2))
     leads = fit_leads(Prepared(output), drawer, name)
-    if not leads.fitted:
+    if leads.fitted:
+        logger.info("%s: %s", name, ", ".join(f"{key} {value:.2f}" for key, value in leads if key != "fitted"))
+    else:
         logger.warning("Too few forecasts of %s meet gauges in the validation period: its spread is assumed.", name)
     fits = storage.read_json(leads_url(output)) or {}
     storage.write_json(

@@ -3,13 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from primer_ray.data.prepared import FITTING_ROLES, Prepared
 from primer_ray.ensemble.evidence import Evidence, evidence_at
+from primer_ray.model.distribution import quadrature
 from primer_ray.training.card import Card
-from primer_ray.training.survey import station_positions
 
 _MOST_JUDGES = 300
 _RUN = 20  # consecutive steps in a block, so that persistence can be seen
@@ -34,7 +33,7 @@ class Trial:
     def of(cls, prepared: Prepared, card: Card, assimilating: bool, fold: int = 0) -> "Trial":
         """As many stations are assimilated as the roles ask for, up to four in five; `fold` picks which."""
         gauges = card.prior
-        stations, position = prepared.stations(gauges, FITTING_ROLES), station_positions(prepared, gauges)
+        stations, position = prepared.stations(gauges, FITTING_ROLES), prepared.positions(gauges)
         count = min((stations["role"] == "assimilate").sum() or len(stations) // 2, int(0.8 * len(stations)))
         order = np.random.default_rng(0).permutation(len(stations))
         given, rest = np.split(np.roll(order, fold * (len(order) // 5 or 1)), [count if assimilating else 0])
@@ -84,13 +83,6 @@ class Trial:
 
     def evidence(self, step: int, background: str | None) -> Evidence:
         return evidence_at(self.prepared, step, background, self.gauges, self.given.tolist(), "validate")
-
-
-def quadrature(nodes: int = 41) -> tuple[Tensor, Tensor, Tensor]:
-    """Normal scores with their levels and weights, for integrals over a distribution, far into its tail."""
-    scores = torch.linspace(-3, 4, nodes)
-    weights = torch.exp(-(scores**2) / 2)
-    return scores[:, None], torch.special.ndtr(scores)[:, None], weights / weights.sum()
 
 
 def quantile_crps(rain: Tensor, observed: Tensor) -> Tensor:

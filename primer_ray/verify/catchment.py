@@ -15,7 +15,7 @@ from primer_ray.verify.cases import Cases
 from primer_ray.verify.scores import ratio
 from primer_ray.verify.stores import Store, cell_edges
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 MIN_COVER = 0.9
 
@@ -90,4 +90,4 @@ def export_catchment(store: Store, outline: str, output: TextIO, min_cover: floa
         blank += not enough
         writer.writerow([*when, f"{cover:.4f}", *(f"{mean:.4f}" if enough else "" for mean in means)])
     if blank:
-        log.warning("%d steps are blank: under %.0f%% of the catchment has values.", blank, 100 * min_cover)
+        logger.warning("%d steps are blank: under %.0f%% of the catchment has values.", blank, 100 * min_cover)

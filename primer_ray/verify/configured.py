@@ -10,6 +10,7 @@ from primer_ray import storage
 from primer_ray.config import Config, Ensemble
 from primer_ray.config.schema import Heaviest
 from primer_ray.data.prepared import FITTING_ROLES, Prepared
+from primer_ray.ensemble_stores import ensemble_url
 from primer_ray.errors import InputError
 from primer_ray.verify.cases import Cases
 from primer_ray.verify.gauges import prepared_gauges
@@ -62,7 +63,7 @@ class _Roster:
 
 
 def _open(prepared: Prepared, name: str) -> Store:
-    store = Store(storage.join(prepared.output, "ensembles", f"{name}.zarr"), prepared.interval)
+    store = Store(ensemble_url(prepared.output, name), prepared.interval)
     axes = (store.lat, prepared.domain.lat), (prepared.domain.unwrap(store.lon), prepared.domain.lon)
     tolerance = prepared.domain.resolution / 100
     if not all(ours.shape == theirs.shape and np.allclose(ours, theirs, 0, tolerance) for ours, theirs in axes):

@@ -14,7 +14,7 @@ from primer_ray.verify.scores import ratio
 from primer_ray.verify.study import Entrant, Rival
 from primer_ray.verify.tally import Tally
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 Contender = Entrant | Rival
 
@@ -94,7 +94,7 @@ def _hold(entrants: list[Entrant], guests: list[Entrant], truth: Gauges) -> Cont
     cases, sites = entrants[0].cases, truth.sites
     rivals = [rival for entrant in entrants for rival in entrant.rivals]
     contenders: list[Contender] = list(dict.fromkeys([*entrants, *guests, *rivals]))
-    log.info("Scoring %s on %d steps", ", ".join(one.name for one in contenders), len(cases))
+    logger.info("Scoring %s on %d steps", ", ".join(one.name for one in contenders), len(cases))
     thresholds = _thresholds(truth, cases)
     observed = Tally(cases, sites, 1, thresholds)
     tallies: dict[Contender, Tally] = {}

@@ -15,7 +15,7 @@ from primer_ray.verify.figures import calibration, events, gains, priors, realis
 from primer_ray.verify.figures.plate import STYLE, Plate, Unsupported
 from primer_ray.verify.study import Entrant, Study
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 # Under each heading: file name, title, and the function that draws it.
 _OF_A_CONTEST: dict[str, list[tuple[str, str, Callable[[Contest], Plate]]]] = {
@@ -59,7 +59,7 @@ class Exhibit:
 
 
 def _exhibit(study: Study, name: str, title: str, draw: Callable[[], Plate]) -> Exhibit:
-    log.debug("Drawing %s", name)
+    logger.debug("Drawing %s", name)
     try:
         with matplotlib.style.context(STYLE, after_reset=True):
             plate = draw()

@@ -11,7 +11,7 @@ from primer_ray.verify.diagnostics.climate import compare_climate
 from primer_ray.verify.page import render_page
 from primer_ray.verify.study import Study
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 # What each file of ours holds, and a user's file of the same name would not.
 _MARKS = {"index.html": b'content="PRIMER"', "stations.csv": b"delta_crps", "scores.json": b'"baselines"'}
@@ -46,7 +46,7 @@ def write_report(study: Study, folder: str) -> dict[str, Any]:
     climates = [compare_climate(prior) for prior in study.priors]
     scores = results.all_scores(study, contests, climates)
 
-    log.info("Drawing figures")
+    logger.info("Drawing figures")
     by_sample = {one.name: gallery.contest_exhibits(study, one) for one in contests if one.observed.n}
     unscored = [one for one in study.entrants if one.name not in scores["ensembles"]]
     others = {

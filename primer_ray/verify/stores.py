@@ -9,12 +9,14 @@ import numpy as np
 import xarray as xr
 
 from primer_ray import storage
+from primer_ray.data.cells import edges, holding
 from primer_ray.data.intervals import spell
+from primer_ray.data.regrid import spacing
+from primer_ray.ensemble_stores import FORMAT_VERSION
 from primer_ray.errors import InputError
 from primer_ray.verify.cases import Cases, blocks
 from primer_ray.verify.sites import Sites
 
-FORMAT_VERSION = 1
 _FIELD = ("member", "lat", "lon")
 _LAYOUTS = (("time", *_FIELD), ("init_time", "lead_time", *_FIELD), _FIELD)
 _MILLIMETRES = ("mm", "millimeter", "millimeters", "millimetre", "millimetres", "kg m-2", "mm per interval")
@@ -33,19 +35,8 @@ def read_cases(rain: xr.DataArray, cases: Cases) -> np.ndarray:
 
 def cell_edges(lat: np.ndarray, lon: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Halfway between the centres, along each axis. A single row or column is taken to be of square cells."""
-
-    def edges(centres: np.ndarray, others: np.ndarray) -> np.ndarray:
-        steps = np.diff(centres if len(centres) > 1 else others[:2])
-        steps = steps if len(steps) else np.array([0.1])
-        return np.r_[centres[0] - steps[0] / 2, (centres[1:] + centres[:-1]) / 2, centres[-1] + steps[-1] / 2]
-
-    return edges(lat, lon), edges(lon, lat)
-
-
-def _holding(edges: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """A point on an edge, to within rounding, belongs to the cell above it."""
-    index = np.searchsorted(edges, points + 1e-6 * (edges[1] - edges[0]), side="right") - 1
-    return np.where(index < len(edges) - 1, index, -1)
+    tall, wide = np.nan_to_num(spacing(lat, lon), nan=0.1)
+    return edges(lat, tall), edges(lon, wide)
 
 
 def _open(url: str) -> xr.Dataset:
@@ -134,7 +125,7 @@ class Store:
     def cells(self, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
         """Row and column of the cell that holds each station; -1 outside."""
         lat, lon = cell_edges(self.lat, self.lon)
-        return _holding(lat, sites.lat), _holding(lon, self.unwrap(sites.lon))
+        return holding(lat, sites.lat), holding(lon, self.unwrap(sites.lon))
 
     @contextmanager
     def _reading(self) -> Iterator[None]:

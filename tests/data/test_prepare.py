@@ -221,6 +221,6 @@ def test_a_forecast_is_put_on_a_finer_domain_but_never_into_shorter_steps(tmp_pa
     record = read(write_ifs(tmp_path / "ifs", RAIN[:4], 6))[0]
     domain = Domain(LAT[0] - 0.125, LON[0] - 0.125, 0.125, 6, 8)
     expected = RAIN[:4].reshape(1, 2, 2, 3, 4).sum(axis=2).repeat(2, axis=2).repeat(2, axis=3)
-    assert_allclose(forecast_on_domain(record, domain, "12h"), expected, atol=1e-3)
+    assert_allclose(forecast_on_domain(record, domain, np.timedelta64(12, "h")), expected, atol=1e-3)
     with pytest.raises(InputError, match="`interval: 6h`"):
-        forecast_on_domain(record, domain, "3h")
+        forecast_on_domain(record, domain, np.timedelta64(3, "h"))

@@ -3,6 +3,7 @@ import itertools
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -100,6 +101,23 @@ def test_the_heaviest_events_are_the_peaks_and_then_the_wettest_of_the_rest(stud
     wettest = next(step for step in np.argsort(-np.nanmean(rain, 1)) if step not in peaks)
     chosen = choose_events(prepared, Ensemble(events={"peak": 2, "mean": 1}), prepared.times)
     assert set(chosen) == set(prepared.times[steps[[*peaks, wettest]]])
+
+
+def test_forecasts_are_ranked_by_the_rain_of_their_whole_run_whatever_hour_they_start(study):
+    prepared, day = Prepared(study.output), np.timedelta64(1, "D")
+    steps = prepared.steps("test")
+    rain = np.nanmean(prepared.gauges("gauges", steps, ["train", "assimilate"]), 1)
+    starts = prepared.times[steps[:-2]] + np.timedelta64(6, "h")
+    chosen = choose_events(prepared, Ensemble(events={"mean": 3}), starts, 3 * day)
+    assert set(chosen) == set(starts[np.argsort(-np.convolve(rain, np.ones(3), "valid"))[:3]])
+
+
+def test_gauges_of_which_none_is_to_be_assimilated_are_said_to_go_unused(config, caplog):
+    table = Path(config.output, "prepared/gauges.parquet")
+    pd.read_parquet(table).replace({"role": {"assimilate": "train"}}).to_parquet(table)
+    xr.testing.assert_allclose(write(config, "unaided", "fused"), members(config, "corrected"), rtol=1e-3, atol=1e-3)
+    assert "unaided assimilates no gauges: none has the role" in caplog.text
+    assert "gauges" not in xr.open_zarr(f"{config.output}/ensembles/unaided.zarr").attrs
 
 
 def test_events_by_range_include_both_ends_and_an_unknown_time_is_refused(study):

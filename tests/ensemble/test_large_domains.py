@@ -52,3 +52,15 @@ def test_thousands_of_gauges_are_followed_without_seams(study):
     inner = median[2:-2, 2:-2]  # on the domain's own edge, untrained kriging falls back towards its first guess
     np.testing.assert_allclose(inner, np.tile(1 + (np.arange(2, 58) + 0.5) / 60, (36, 1)), atol=0.06)
     assert inner.diff(dim=0).abs().max() < 0.03
+
+
+@torch.no_grad()
+def test_a_crowd_of_gauges_beside_a_box_does_not_displace_those_inside_it(study):
+    card = Checkpoint.load(weights_url(study.output, 2)).card.model_copy(update={"domain": Domain(0, 0, 0.1, 80, 80)})
+    crowd = np.random.default_rng(0).uniform([56, 20], [57, 21], (300, 2))
+    position = np.vstack([crowd, [[1.5, 78.5]]]).astype(np.float32)
+    torch.manual_seed(0)
+    networks = Networks(card, np.ones((80, 80), bool), np.ones((3, 80, 80))).eval()
+    readings = card.transform.rain_from_root(np.r_[np.zeros(300), 3.0])
+    evidence = Evidence(np.datetime64("2021-04-22"), position=position, readings=readings)
+    assert distribution_at(networks, card, evidence, np.array([[1, 78]])).root(torch.tensor(0.0)) > 1

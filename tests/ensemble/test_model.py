@@ -1,3 +1,6 @@
+import json
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -66,6 +69,13 @@ def test_the_spread_of_an_unseen_forecast_grows_with_lead_time(model):
     assert (np.diff(spread) > 0).all()
 
 
+def test_a_forecast_with_no_lead_time_still_has_its_bias_corrected(study, model):
+    gain = json.loads(Path(study.output, "model/leads.json").read_text())["forecast"]["leads"]["gain"]
+    assert abs(gain - 1) > 0.01
+    named, by_hand = model.sample(even(model, 10), source="forecast"), model.sample(even(model, 10 * gain))
+    np.testing.assert_allclose(named, by_hand, rtol=1e-3, atol=1e-3)
+
+
 def test_seeds_and_members_differ(model):
     one, other = (model.sample(even(model, 10), members=2, seed=seed)[0] for seed in (0, 1))
     assert not np.allclose(one[0], one[1])
@@ -76,6 +86,8 @@ def test_seeds_and_members_differ(model):
     ("arguments", "cause"),
     [
         (lambda m: {"background": even(m, -9999)}, "no amount of rain"),
+        (lambda m: {"gauges": gauges(9999).assign(time=DAY)}, "9999 is no amount of rain in mm per 1d"),
+        (lambda m: {"gauges": gauges(1).assign(time=DAY), "tau": 0.5}, "no background to rewind"),
         (lambda m: {"background": even(m, 0.01).assign_attrs(units="m")}, "units are 'm'"),
         (lambda m: {"background": even(m, 1).drop_vars("time")}, "needs the coordinates time"),
         (

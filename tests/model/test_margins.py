@@ -4,7 +4,7 @@ import torch
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import Matern
 
-from primer_ray.model.distribution import Distribution
+from primer_ray.model.distribution import PARAMETERS, Distribution
 from primer_ray.model.kriging import MODES, Kriging
 from primer_ray.model.margins import Geography, Margins, Sites
 
@@ -56,3 +56,15 @@ def test_margins_ignore_the_order_of_gauges_and_those_without_a_reading():
 
     torch.testing.assert_close(given([0, 1, 2, 3, 4, 5]), given([4, 2, 0, 3, 1]), atol=1e-3, rtol=1e-3)
     assert not torch.allclose(given([0, 1, 2, 3, 4]), given([0, 1]), atol=1e-2)
+
+
+@pytest.mark.parametrize("factor", [0.6, 1.5, 4])
+@pytest.mark.parametrize("power", [0.4, 0.6])
+def test_widening_changes_the_spread_of_wet_and_nearly_dry_cells_and_not_their_mean(factor, power):
+    parameters = torch.full((4, PARAMETERS), 0.4)
+    parameters[:, 0] = torch.tensor([-0.7, 0, 0.5, 3])
+    scores = torch.special.ndtri((torch.arange(100_000) + 0.5) / 100_000)[:, None]
+    before = Distribution(parameters)
+    rain, widened = (one.root(scores).relu() ** (1 / power) for one in (before, before.widened(factor, power)))
+    torch.testing.assert_close(widened.mean(0), rain.mean(0), rtol=0.03, atol=0)
+    assert ((widened.std(0) > rain.std(0)) == (factor > 1)).all()

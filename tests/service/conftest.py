@@ -14,6 +14,9 @@ class Ladder:
     domain = Domain(south=44.0, west=6.0, resolution=0.1, rows=2, columns=3)
     interval = "1d"
 
+    def describe(self):
+        return {"sources": {"ifs": "forecast"}}
+
     def sample(self, background, gauges, *, members, **options):
         self.gauges, self.options = gauges, options
         if "time" in background.coords and "time" not in background.dims:

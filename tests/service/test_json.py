@@ -46,9 +46,16 @@ def test_a_time_with_an_offset_becomes_utc(client):
     ],
 )
 def test_all_members_come_as_netcdf(client, wish):
-    rain = xr.load_dataset(io.BytesIO(client.post("/forecast", **wish).content))["precipitation"]
+    file = xr.load_dataset(io.BytesIO(client.post("/forecast", **wish).content))
+    rain = file["precipitation"]
+    assert np.diff(file["time_bnds"]) == np.timedelta64(1, "D")
     assert rain.dims == ("time", "member", "lat", "lon")
     np.testing.assert_array_equal(rain.sel(lat=44.15, lon=6.05), [[10, 11, 12, 13, 14]])
+
+
+def test_a_forecast_sent_without_a_lead_time_gets_a_note_on_its_spread(client):
+    summary = client.post("/forecast", json=GOOD | {"background": BACKGROUND | {"source": "ifs"}}).json()
+    assert "No lead time" in summary["notes"][0]
 
 
 def test_silent_gauges_and_those_outside_are_left_out_and_the_latter_reported(client, ladder):
@@ -74,6 +81,7 @@ def test_silent_gauges_and_those_outside_are_left_out_and_the_latter_reported(cl
         ({"background": BACKGROUND | {"path": "rain.nc"}}, "unknown key 'path'"),
         ({"background": BACKGROUND | {"source": "../rain.nc"}}, "background.source"),
         ({"background": BACKGROUND | {"values": [[0, 1, 2], [3, -9999, 5]]}}, "background.values.1.1"),
+        ({"background": BACKGROUND | {"values": [[0, 1, 2], [3, 4095, 5]]}}, "4095 is no amount of rain"),
         ({"background": BACKGROUND | {"values": [[0, 1], [2, 3], [4, 5]]}}, "values needs 2 rows"),
         ({"background": BACKGROUND | {"values": [[None] * 3] * 2}}, "background: no value"),
         ({"background": BACKGROUND | {"lon": [6.05, 6.25, 6.15]}}, "background.lon"),

@@ -1,4 +1,5 @@
 import gzip
+import io
 
 import h5py
 import numpy as np
@@ -40,6 +41,12 @@ def test_a_forecast_is_summed_to_the_models_interval(client, sending):
     assert (summary["init_time"], summary["lead_time"]) == (["2021-05-01T00:00:00Z"], [24, 48])
     assert np.array(summary["mean"])[0, :, 0, 0].tolist() == [3, 7]
     assert np.array(summary["exceedance"]["5"])[0, :, 0, 0].tolist() == [0, 1]
+
+
+def test_a_forecast_s_members_come_with_the_bounds_of_each_lead_time(client):
+    content = client.post("/forecast", content=FORECAST, params=OPTIONS | {"format": "netcdf"}).content
+    bounds = xr.load_dataset(io.BytesIO(content), decode_timedelta=True)["lead_time_bnds"]
+    np.testing.assert_array_equal(bounds / np.timedelta64(1, "h"), [[0, 24], [24, 48]])
 
 
 def test_a_series_is_summed_into_whole_days(client):

@@ -1,10 +1,14 @@
+import shutil
+from pathlib import Path
+
 import numpy as np
+import pandas as pd
 import pytest
 
 from primer_ray.data.prepared import FITTING_ROLES, Prepared
 from primer_ray.training.plan import plan_stage
 from primer_ray.training.samples import Samples
-from primer_ray.training.survey import station_positions
+from primer_ray.training.withholding import Withholding
 
 
 @pytest.fixture(scope="module")
@@ -20,11 +24,28 @@ def test_workers_give_the_same_number_of_gauges_in_a_step_and_other_numbers_in_o
     assert 1 <= given.min() < 0.2 * stations < 0.7 * stations < given.max() < stations
 
 
+def test_a_small_network_beside_a_large_one_is_given_evidence_too(plan, tmp_path):
+    store = shutil.copytree(Path(plan.output, "prepared"), tmp_path / "prepared")
+    shutil.copytree(store / "gauges.zarr", store / "few.zarr")
+    stations = pd.read_parquet(store / "gauges.parquet")
+    stations.assign(role=np.where(stations.index < 6, "assimilate", "test")).to_parquet(store / "few.parquet")
+    card = plan.card.model_copy(update={"sources": plan.card.sources | {"few": "gauges"}})
+    withholding, random = Withholding(Prepared(str(tmp_path)), card, "train"), np.random.default_rng(0)
+    batches = [withholding(8, random, random) for _ in range(30)]
+    small = [batch for batch in batches if len(np.unique(batch["position"][0], axis=0)) == 6]
+    assert small
+    for batch in small:
+        given, targets = np.split(np.isfinite(batch["roots"]).any(0), [batch["given"]])
+        assert given.any()
+        assert targets.all()
+        assert given.sum() + targets.sum() == 6
+
+
 def test_a_validation_sample_holds_one_step_s_readings_each_at_its_own_station(plan):
     prepared, random = Prepared(plan.output), np.random.default_rng(0)
     batch = Samples(prepared, plan.card, "validate").withholding(16, random, random)
     roots = plan.card.transform.root(prepared.gauges("gauges", prepared.steps("validate"), FITTING_ROLES))
-    positions, given = station_positions(prepared, "gauges"), batch["given"]
+    positions, given = prepared.positions("gauges"), batch["given"]
     for position, readings in zip(batch["position"], batch["roots"], strict=True):
         stations = np.abs(position[:, None] - positions).sum(-1).argmin(1)
         assert sorted(stations) == list(range(len(positions)))  # no target is among the evidence

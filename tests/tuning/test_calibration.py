@@ -4,9 +4,9 @@ import pytest
 import torch
 
 from primer_ray.data.transform import Transform
-from primer_ray.model.distribution import PARAMETERS, SLOPES, Distribution
+from primer_ray.model.distribution import PARAMETERS, SLOPES, Distribution, quadrature
 from primer_ray.tuning.calibration import fit_margins, fit_persistence
-from primer_ray.tuning.trial import quadrature, quantile_crps
+from primer_ray.tuning.trial import quantile_crps
 
 TRANSFORM = Transform(power=0.5, scale=10, trace=0.05, mean=0, deviation=1, record=500)
 

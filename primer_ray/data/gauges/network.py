@@ -70,7 +70,11 @@ def place(name: str, stations: pd.DataFrame, domain: Domain, holdout: float) -> 
     # Sorted, so that nothing later depends on the order of a file's rows or columns.
     kept = stations.loc[inside, ["station", "lat", "lon", "role"]].sort_values("station")
     row, column = domain.cell(kept["lat"], kept["lon"])
-    return kept.assign(role=_roles(kept, holdout), row=row, column=column), findings
+    roles = _roles(kept, holdout)
+    if "assimilate" not in roles:
+        message = "No station has the role `assimilate`, so no ensemble will follow these gauges."
+        findings.append(Finding(source=name, check="roles", message=message))
+    return kept.assign(role=roles, row=row, column=column), findings
 
 
 def witnesses(stations: pd.DataFrame) -> np.ndarray:

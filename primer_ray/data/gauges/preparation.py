@@ -16,7 +16,7 @@ from primer_ray.config import Config
 from primer_ray.data.gauges import series
 from primer_ray.data.gauges.network import place, some_of, witnesses
 from primer_ray.data.gauges.runs import OUTAGE_RAIN_MM, Run
-from primer_ray.data.intervals import spell
+from primer_ray.data.intervals import spell, within
 from primer_ray.data.manifest import Entry, Finding, Manifest
 from primer_ray.data.readers.record import GaugeRecord
 from primer_ray.data.writing import create_series, series_url, time_axis
@@ -27,8 +27,7 @@ def _periods(layout: Manifest, times: np.ndarray) -> np.ndarray:
     """The name of the period that each step is in; blank for none."""
     names = np.full(len(times), "", object)
     for name, spans in layout.periods.items():
-        for first, last in spans:
-            names[(times >= np.datetime64(first)) & (times <= np.datetime64(last))] = name
+        names[within(times, spans)] = name
     return names
 
 

@@ -6,10 +6,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from primer_ray.config.schema import MAX_CELLS, Rectangle
+from primer_ray.data.cells import edges
 from primer_ray.data.domain import Domain
 from primer_ray.data.layout.overlap import NoOverlapError
 from primer_ray.data.readers.record import Record
-from primer_ray.data.regrid import ascending, edges, spacing
+from primer_ray.data.regrid import ascending, spacing
 from primer_ray.errors import InputError
 
 # Around the gauges, as a share of their extent and at least in cells: rain comes in from outside.

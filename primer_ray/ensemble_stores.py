@@ -1,4 +1,4 @@
-"""Where an ensemble is stored, and how far it has come. Light to import.
+"""Where an ensemble is stored, in which format, and how far it has come. Light to import.
 
 Until its last chunk is written, a store keeps its root metadata under another name. So no reader, ours or
 anyone's, can open a half-written ensemble and take it for whole.
@@ -8,6 +8,7 @@ from typing import Any
 
 from primer_ray import storage
 
+FORMAT_VERSION = 1
 ROOT, WITHHELD = "zarr.json", ".unfinished.json"
 
 
