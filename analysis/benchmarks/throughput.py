@@ -1,6 +1,7 @@
 """Generation and training through Ray on all cores, against bare loops on one.
 
 Takes the config of a trained run, and works on a copy. Ray's start-up is not counted: the rates are steady ones.
+A shared machine's speed drifts, so each ratio is taken in several rounds, with its two sides back to back.
 """
 
 import argparse
@@ -25,8 +26,9 @@ from primer_ray.distributed.session import session
 from primer_ray.distributed.trainer import train_on_ray
 from primer_ray.ensemble.generation import write_ensemble
 from primer_ray.ensemble.workers import load_drawer
+from primer_ray.ensemble_stores import ensemble_url
 from primer_ray.model.network import CHANNELS, View
-from primer_ray.training.files import progress_url, weights_url
+from primer_ray.training.files import checkpoint_url, progress_url, weights_url
 from primer_ray.training.learner import Learner
 from primer_ray.training.plan import plan_stage
 from primer_ray.training.samples import Samples
@@ -59,6 +61,7 @@ def generated_calls(config: Config, wish: Ensemble, calls: int) -> float:
         yield from ray_map(function, chunks)
         spent.append(time.perf_counter() - start)
 
+    storage.remove(ensemble_url(config.output, "timed"))
     write_ensemble(config, "timed", wish.model_copy(update={"events": Heaviest(peak=events)}), str(wish), None, timed)
     return events * MEMBERS * calls / spent[0]
 
@@ -76,7 +79,8 @@ def training_rates(config: Config, stage: int) -> tuple[float, float]:
     bare = len(batches) * len(batches[0]["field"]) / (time.perf_counter() - start)
 
     trainer, seen = threading.Thread(target=train_on_ray, args=(plan, 2)), dict[int, float]()
-    storage.remove(progress_url(config.output))
+    for url in (progress_url(config.output), checkpoint_url(config.output, stage)):
+        storage.remove(url)
     trainer.start()
     while trainer.is_alive():
         if state := storage.read_json(progress_url(config.output)):
@@ -87,27 +91,38 @@ def training_rates(config: Config, stage: int) -> tuple[float, float]:
     return plan.batch * float(np.median(np.diff(steps) / np.diff(times))), bare
 
 
+def show(title: str, unit: str, rounds: list[tuple[float, float]]) -> None:
+    ours, bare = np.array(rounds).T
+    low, middle, high = np.quantile(ours / bare, [0, 0.5, 1])
+    print(
+        f"{title}: {np.median(ours):.0f} {unit} a second against {np.median(bare):.0f}; "
+        f"{middle:.2f} times ({low:.2f} to {high:.2f})",
+        flush=True,
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("config")
-    given = load_config(parser.parse_args().config)
+    parser.add_argument("--rounds", type=int, default=3)
+    arguments = parser.parse_args()
+    given, rounds = load_config(arguments.config), range(arguments.rounds)
     torch.set_num_threads(1)
     with tempfile.TemporaryDirectory() as folder, session():
         for part in ("prepared", "model"):
             shutil.copytree(Path(given.output, part), Path(folder, part))
         config = given.model_copy(update={"output": folder})
-        card = load_drawer(weights_url(folder, 2)).card
-        bare = next(ray_map(bare_calls, [folder]))
-        both = sum(ray_map(bare_calls, [folder, folder]))
-        print(f"two bare loops at once, the most that this machine allows: {both / bare:.2f} times one")
-        background = card.names("grid")[0]
-        through_ray = generated_calls(config, Ensemble(background=background, method="sdedit", tau=0.6), calls=16)
-        print(
-            f"generation: {through_ray:.0f} network calls a second against {bare:.0f}, {through_ray / bare:.2f} times"
-        )
+        background = load_drawer(weights_url(folder, 2)).card.names("grid")[0]
+        wish = Ensemble(background=background, method="sdedit", tau=0.6)
+
+        def bare(loops: int) -> float:
+            return sum(ray_map(bare_calls, [folder] * loops))
+
+        bare(2)  # starts the workers
+        show("two bare loops at once, the most that this machine allows", "calls", [(bare(2), bare(1)) for _ in rounds])
+        show("generation", "calls", [(generated_calls(config, wish, calls=16), bare(1)) for _ in rounds])
         for stage in (2, 1):
-            ours, plain = training_rates(config, stage)
-            print(f"training, stage {stage}: {ours:.0f} samples a second against {plain:.0f}, {ours / plain:.2f} times")
+            show(f"training, stage {stage}", "samples", [training_rates(config, stage) for _ in rounds])
 
 
 if __name__ == "__main__":

@@ -15,12 +15,12 @@ PARAMETERS = 2 + SLOPES + len(LENGTHS)
 
 _PIECES = list(itertools.pairwise(KNOTS))
 _ABOVE = KNOTS.index(0)  # the first piece above the median
-_NEWTON_STEPS = 6
+_NEWTON_STEPS = 8
 
 
-def quadrature(nodes: int = 41) -> tuple[Tensor, Tensor, Tensor]:
+def quadrature(nodes: int = 41, highest: float = 4) -> tuple[Tensor, Tensor, Tensor]:
     """Normal scores with their levels and weights, for integrals over a distribution, far into its tail."""
-    scores = torch.linspace(-3, 4, nodes)
+    scores = torch.linspace(-3, highest, nodes)
     weights = torch.exp(-(scores**2) / 2)
     return scores[:, None], torch.special.ndtr(scores)[:, None], weights / weights.sum()
 
@@ -77,7 +77,8 @@ class Distribution:
 
     def widened(self, factor: float | Tensor, power: float) -> "Distribution":
         """Stretched, and lowered until each cell's mean rain is what it was. A stretch alone adds rain."""
-        scores, _, weights = (one.to(self.parameters.device) for one in quadrature())
+        # Once stretched, a nearly dry cell has most of its mean in the far tail.
+        scores, _, weights = (one.to(self.parameters.device) for one in quadrature(61, highest=6))
         before, after = (
             Distribution(one.parameters.reshape(-1, PARAMETERS)).root(scores) for one in (self, self.stretched(factor))
         )

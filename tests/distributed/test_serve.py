@@ -69,7 +69,8 @@ def test_the_model_describes_itself_to_those_with_the_token(client):
 def test_served_members_are_those_of_the_model_in_a_notebook(client, study, question, satellite):
     expected = Model.load(study.output).sample(satellite, pd.DataFrame(GAUGES), members=4, seed=7, source="satellite")
     reply = client.post("/forecast?format=netcdf", json=question)
-    xr.testing.assert_allclose(xr.load_dataarray(io.BytesIO(reply.content)), expected, rtol=1e-3, atol=1e-3)
+    served = xr.load_dataset(io.BytesIO(reply.content))["precipitation"]
+    xr.testing.assert_allclose(served, expected, rtol=1e-3, atol=1e-3)
     mean = client.post("/forecast", json=question).json()["mean"]
     np.testing.assert_allclose(mean, expected.mean("member")[0], rtol=1e-3, atol=1e-3)
 

@@ -97,7 +97,7 @@ def test_hours_are_summed_and_an_incomplete_day_is_missing(prepared, stations):
     outcome = prepared(hourly, stations, stamp="start")
     expected = [[23 * 12, 12], [np.nan, np.nan], [(48 + 71) * 12, np.nan], [(72 + 95) * 12, 12]]
     np.testing.assert_array_equal(outcome.rain[:4], expected)
-    assert outcome.dropped == {"absent times": 0, "negative values": 1}
+    assert outcome.dropped == {"roles": 0, "absent times": 0, "negative values": 1}
 
 
 @pytest.mark.parametrize(
