@@ -54,10 +54,12 @@ class Mollifier:
 
         field, residual = torch.zeros_like(smooth), self.transposed(smooth)
         direction, size = residual, dot(residual, residual)
+        twice, present = self._scale**2, self.mask.to(smooth.dtype)
         for _ in range(_ITERATIONS):
-            image = self.transposed(self(direction)) + DAMPING**2 * direction
+            image = self._blur(self._blur(direction).mul_(twice)).mul_(present).add_(direction, alpha=DAMPING**2)
             length = size / dot(direction, image)
-            field, residual = field + length * direction, residual - length * image
+            field.addcmul_(length, direction)
+            residual = residual.addcmul(length, image, value=-1)
             size, before = dot(residual, residual), size
-            direction = residual + size / before * direction
+            direction = residual.addcmul(size / before, direction)
         return field

@@ -36,15 +36,19 @@ class MemberNoise:
         if evidence.time is not None:
             passing = memory_weights(fit.memory) * math.sqrt(1 - fit.lasting)
             terms = {now - lag: float(weight) for lag, weight in enumerate(passing)} | {1: math.sqrt(fit.lasting)}
-        self._streams = [
-            [(weight, np.random.default_rng([seed, member, issued, time])) for time, weight in terms.items() if weight]
-            for member in members
+        self._members = len(members)
+        self._terms = [
+            (weight, [np.random.default_rng([seed, member, issued, time]) for member in members])
+            for time, weight in terms.items()
+            if weight
         ]
 
     def __call__(self, *shape: int) -> np.ndarray:
         """The next draw, (member, *shape)."""
-        noise = np.zeros((len(self._streams), *shape), np.float32)
-        for member, streams in zip(noise, self._streams, strict=True):
-            for weight, stream in streams:
-                member += weight * stream.standard_normal(shape, np.float32)
+        noise, white = (np.zeros((self._members, *shape), np.float32) for _ in range(2))
+        for weight, streams in self._terms:
+            for member, stream in zip(white, streams, strict=True):
+                stream.standard_normal(dtype=np.float32, out=member)
+            white *= weight
+            noise += white
         return noise
