@@ -1,4 +1,4 @@
-"""The README's figure, from a finished run: the wettest test day, and the year's scores."""
+"""The README's figure, from a finished run: the day of Typhoon Bailu, and the year's scores."""
 
 import argparse
 
@@ -11,6 +11,7 @@ from primer_ray import load_config, storage
 from primer_ray.data.prepared import Prepared
 from primer_ray.ensemble_stores import ensemble_url
 
+DAY = np.datetime64("2019-08-24")
 LEVELS = [1, 5, 10, 25, 50, 100, 150, 200, 300]
 BARS = {
     "raw": "raw IMERG",
@@ -23,20 +24,16 @@ BARS = {
 
 def draw(output: str) -> Figure:
     prepared, roles = Prepared(output), ("test", "assimilate")
-    steps, domain, stations = prepared.steps("test"), prepared.domain, prepared.stations("gauges", roles)
-    step = steps[np.nanmean(prepared.gauges("gauges", steps, roles), 1).argmax()]
-    members = xr.open_zarr(ensemble_url(output, "fused"))["precipitation"].sel(time=prepared.times[step])
-    readings = prepared.gauges("gauges", np.array([step]), roles)[0]
-    raw = prepared.background("early", np.array([step]))[0]
+    domain, stations = prepared.domain, prepared.stations("gauges", roles)
+    steps = prepared.steps_at(np.array([DAY]))
+    members = xr.open_zarr(ensemble_url(output, "fused"))["precipitation"].sel(time=DAY)
+    readings = prepared.gauges("gauges", steps, roles)[0]
+    raw = prepared.background("early", steps)[0]
 
     figure = Figure(figsize=(11.5, 3.5), layout="constrained")
     *maps, bars = figure.subplots(1, 5, width_ratios=[1, 1, 1, 1, 1.5])
     colours = {"cmap": "YlGnBu", "norm": BoundaryNorm(LEVELS, 256, extend="both")}
-    panels = {
-        f"IMERG, {prepared.times[step].astype('datetime64[D]')}": raw,
-        "member 1": members[0],
-        "member 2": members[1],
-    }
+    panels = {f"IMERG, {DAY}": raw, "member 1": members[0], "member 2": members[1]}
     for axes, (title, field) in zip(maps, panels.items(), strict=False):
         mesh = axes.pcolormesh(domain.lon, domain.lat, field, **colours)
         axes.set_title(title, fontsize=10)
