@@ -1,5 +1,6 @@
 """Sparse convolution against a plain masked conv2d: forward and backward, 250 × 250, 64 channels, one thread."""
 
+import statistics
 import timeit
 
 import torch
@@ -28,7 +29,9 @@ def compare(cover: float) -> tuple[float, float]:
     def sparse() -> None:
         torch.autograd.grad(sparse_conv(values, weight, points), (values, weight), outer_values)
 
-    return min(timeit.repeat(plain, number=1, repeat=4)), min(timeit.repeat(sparse, number=1, repeat=6))
+    # In turns, so that a change in the machine's speed falls on both.
+    turns = [(timeit.timeit(plain, number=1), timeit.timeit(sparse, number=1)) for _ in range(15)]
+    return statistics.median(one for one, _ in turns), statistics.median(one for _, one in turns)
 
 
 if __name__ == "__main__":

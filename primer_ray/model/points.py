@@ -49,11 +49,15 @@ class Points:
 
     def take(self, field: Tensor) -> Tensor:
         """(batch, row, column, ...) to (batch, point, ...). Padding reads some cell that is no point."""
+        if self.full:
+            return field.flatten(1, 2).contiguous()
         return field.flatten(0, 2).index_select(0, self.flat(len(field))).unflatten(0, (len(field), -1))
 
     def put(self, values: Tensor) -> Tensor:
         """(batch, point, channel) to (batch, row, column, channel), zero where there is no point."""
         batch, _, channels = values.shape
+        if self.full:
+            return values.contiguous().unflatten(1, self.shape)
         if self.padded:
             values = values * self.present[..., None]
         field = values.new_zeros(batch * self.cells, channels)
@@ -63,6 +67,11 @@ class Points:
     @cached_property
     def padded(self) -> bool:
         return not bool(self.present.all())
+
+    @cached_property
+    def full(self) -> bool:
+        """Every cell is a point, so `take` and `put` need not copy."""
+        return self.index.shape[1] == self.cells and not self.padded
 
     @cached_property
     def neighbours(self) -> Tensor:

@@ -28,9 +28,10 @@ def with_gradients(function, values, weight, points):
 
 @pytest.mark.parametrize("samples", [1, 2], ids=["shared points", "points of their own"])
 @pytest.mark.parametrize("cover", [0.02, 0.1, 0.5, 1.0])
-def test_sparse_convolution_matches_brute_force_in_value_and_gradient(cover, samples):
+@pytest.mark.parametrize("channels", [3, 40], ids=["narrow", "in groups"])
+def test_sparse_convolution_matches_brute_force_in_value_and_gradient(cover, samples, channels):
     points = scattered(cover, samples)
-    values, weight = torch.randn(2, points.index.shape[1], 3), torch.randn(3, 7, 7) / 7
+    values, weight = torch.randn(2, points.index.shape[1], channels), torch.randn(channels, 7, 7) / 7
     torch.testing.assert_close(
         with_gradients(sparse_conv, values, weight, points),
         with_gradients(convolved_by_hand, values, weight, points),
