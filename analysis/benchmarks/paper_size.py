@@ -1,6 +1,6 @@
 """One training step and one sampling step of the `paper` preset, at the paper's size, on simulated data.
 
-Takes the config of a prepared region. Needs about 14 GB.
+Takes the config of a prepared region. Needs about 18 GB.
 """
 
 import argparse
