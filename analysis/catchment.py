@@ -7,7 +7,7 @@ import numpy as np
 
 from primer_ray.config.section import duration
 from primer_ray.errors import InputError
-from primer_ray.verify.catchment import MIN_COVER, export_catchment
+from primer_ray.export.catchment import MIN_COVER, export_catchment
 from primer_ray.verify.stores import Store
 
 

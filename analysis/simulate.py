@@ -2,8 +2,8 @@
 
 import argparse
 
-from primer_ray.data.simulation import REGIONS, simulate
 from primer_ray.errors import InputError
+from primer_ray.simulation import REGIONS, simulate
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

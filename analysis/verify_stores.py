@@ -5,14 +5,14 @@ import argparse
 import numpy as np
 from pydantic import ValidationError
 
-from primer_ray import storage
 from primer_ray.config import Source
 from primer_ray.config.loading import explain
 from primer_ray.config.section import duration
 from primer_ray.errors import InputError
-from primer_ray.verify.report import write_report
+from primer_ray.store import storage
+from primer_ray.verify.report.summary import summary_lines
+from primer_ray.verify.report.writing import write_report
 from primer_ray.verify.standalone import standalone_study
-from primer_ray.verify.summary import summary_lines
 
 
 def arguments() -> argparse.ArgumentParser:

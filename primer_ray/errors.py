@@ -29,3 +29,7 @@ def plain_disk_errors(output: str) -> Iterator[None]:
         raise RunError(
             f"The disk is full while writing {output}. Free some space and run again: finished work is kept."
         ) from error
+
+
+class NoOverlapError(InputError):
+    """The sources share no place, or no time."""

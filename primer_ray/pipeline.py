@@ -9,15 +9,15 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
-from primer_ray import freshness, storage
 from primer_ray.config import Config, Ensemble
-from primer_ray.data.inputs import inputs_fingerprint
 from primer_ray.data.manifest import Manifest, read_manifest
-from primer_ray.ensemble_stores import attributes, ensemble_url
 from primer_ray.errors import InputError, plain_disk_errors
-from primer_ray.mapper import Mapper
-from primer_ray.ownership import claim, sole_writer
-from primer_ray.training.files import read_record
+from primer_ray.store import fingerprints, storage
+from primer_ray.store.ensembles import attributes, ensemble_url
+from primer_ray.store.inputs import inputs_fingerprint
+from primer_ray.store.lock import claim, sole_writer
+from primer_ray.store.paths import read_record
+from primer_ray.tasks import Mapper
 
 # What was worked out from the data. The command line shows it on standard output.
 results = logging.getLogger("primer_ray.results")
@@ -51,7 +51,7 @@ class _Run:
     def prepare(self) -> Manifest:
         manifest = read_manifest(self.output)
         if manifest is None or manifest.inputs != inputs_fingerprint(self.config):
-            from primer_ray.data.prepare import prepare
+            from primer_ray.prepare.preparation import prepare
 
             claim(self.output, "prepared")
             manifest = prepare(self.config, self._mapper())
@@ -61,20 +61,20 @@ class _Run:
         return manifest
 
     def trained(self, manifest: Manifest, stage: int) -> bool:
-        return read_record(self.output, stage).get("fingerprint") == freshness.of_stage(self.config, manifest, stage)
+        return read_record(self.output, stage).get("fingerprint") == fingerprints.of_stage(self.config, manifest, stage)
 
     def train(self, manifest: Manifest, stage: int) -> None:
         if self.trained(manifest, stage):
             return
+        from primer_ray.calibration.settings import tuned
         from primer_ray.distributed.trainer import train_on_ray
-        from primer_ray.ensemble.recipe import check_recipes
+        from primer_ray.ensemble.method import check_methods
         from primer_ray.training.plan import plan_stage
         from primer_ray.training.stage import train_stage
-        from primer_ray.tuning.settings import tuned
 
         claim(self.output, "model")
-        plan = plan_stage(self.config, stage, freshness.of_stage(self.config, manifest, stage))
-        check_recipes(plan.card, self.config.ensembles)
+        plan = plan_stage(self.config, stage, fingerprints.of_stage(self.config, manifest, stage))
+        check_methods(plan.metadata, self.config.ensembles)
         self._start_ray()
         workers = partial(train_on_ray, workers=self.config.train.workers)
         train_stage(plan, workers, partial(tuned, self.output, mapper=self._mapper(gpu=True)))
@@ -87,26 +87,26 @@ class _Run:
                 f"Run `primer train CONFIG --stage {stage}`, or `primer run CONFIG`."
             )
 
-    def generate(self, manifest: Manifest, name: str, wish: Ensemble) -> None:
-        fingerprint = freshness.of_ensemble(self.config, manifest, wish)
+    def generate(self, manifest: Manifest, name: str, spec: Ensemble) -> None:
+        fingerprint = fingerprints.of_ensemble(self.config, manifest, name)
         if attributes(ensemble_url(self.output, name)).get("fingerprint") == fingerprint:
             return
+        from primer_ray.calibration.lead_time import leads_for
         from primer_ray.ensemble.generation import write_ensemble
-        from primer_ray.tuning.lead_time import leads_for
 
-        forecast = wish.background in manifest.names("forecast")
-        leads = leads_for(self.output, wish.background or "") if forecast else None
-        write_ensemble(self.config, name, wish, fingerprint, leads, self._mapper(gpu=True))
+        forecast = spec.background in manifest.names("forecast")
+        leads = leads_for(self.output, spec.background or "") if forecast else None
+        write_ensemble(self.config, name, spec, fingerprint, leads, self._mapper(gpu=True))
 
     def verify(self, manifest: Manifest) -> dict[str, Any]:
-        for name, wish in manifest.ensembles(self.config).items():
+        for name in manifest.ensembles(self.config):
             found = attributes(ensemble_url(self.output, name)).get("fingerprint")
-            if found and found != freshness.of_ensemble(self.config, manifest, wish):
+            if found and found != fingerprints.of_ensemble(self.config, manifest, name):
                 raise InputError(f"The ensemble {name} is from other data or settings. Run `primer run CONFIG`.")
         stamp, scores, page = (
             storage.join(self.output, "report", file) for file in (".inputs.json", "scores.json", "index.html")
         )
-        fingerprint = freshness.of_report(self.config, manifest)
+        fingerprint = fingerprints.of_report(self.config, manifest)
         if storage.read_json(stamp) != fingerprint or not (storage.exists(scores) and storage.exists(page)):
             from primer_ray.verify import verify
 
@@ -147,12 +147,12 @@ def train(config: Config, stage: int) -> None:
 def generate(config: Config, ensemble: str | None = None) -> None:
     """Write every ensemble, or the one named, to `<output>/ensembles`, resuming."""
     with _running(config) as (steps, manifest):
-        wishes = manifest.ensembles(config)
-        if ensemble is not None and ensemble not in wishes:
-            raise InputError(f"No ensemble is named {ensemble!r}. The config has {', '.join(wishes)}.")
+        specs = manifest.ensembles(config)
+        if ensemble is not None and ensemble not in specs:
+            raise InputError(f"No ensemble is named {ensemble!r}. The config has {', '.join(specs)}.")
         steps.require_trained(manifest, 2)
-        for name in [ensemble] if ensemble else wishes:
-            steps.generate(manifest, name, wishes[name])
+        for name in [ensemble] if ensemble else specs:
+            steps.generate(manifest, name, specs[name])
 
 
 def verify(config: Config) -> dict[str, Any]:
@@ -166,7 +166,7 @@ def run(config: Config) -> dict[str, Any]:
     with _running(config) as (steps, manifest):
         for stage in (1, 2):
             steps.train(manifest, stage)
-        for name, wish in manifest.ensembles(config).items():
-            steps.generate(manifest, name, wish)
+        for name, spec in manifest.ensembles(config).items():
+            steps.generate(manifest, name, spec)
         steps.stop_ray()  # verification needs none, and can use its memory
         return steps.verify(manifest)

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from primer_ray import load_config, pipeline
-from primer_ray.data.simulation import simulate
+from primer_ray.simulation import simulate
 
 torch.set_num_threads(1)  # the tests' tensors are small, and a second thread only competes with Ray's workers
 

@@ -1,21 +1,34 @@
 import ast
 from pathlib import Path
 
-import pytest
-
 PACKAGE = Path(__file__).parents[1] / "primer_ray"
 
-# What each package may import, of its siblings and of the two heavy libraries.
+BASE = {"errors", "tasks", "config", "store", "data"}
+NETWORKS = BASE | {"torch", "diffusion", "conditional", "model"}
+# What each package or module at the top may import, of its siblings and of the two heavy libraries.
 ALLOWED = {
-    "data": set(),
-    "model": {"torch"},
-    "verify": {"data"},
-    "diffusion": {"torch", "model"},
-    "training": {"torch", "data", "model", "diffusion"},
-    "ensemble": {"torch", "data", "model", "diffusion", "training"},
-    "tuning": {"torch", "data", "model", "training", "ensemble", "verify"},
-    "service": {"data", "ensemble"},
-    "distributed": {"ray", "torch", "data", "training", "ensemble", "service"},
+    "errors": set(),
+    "tasks": set(),
+    "config": {"errors", "store"},
+    "store": BASE,
+    "data": BASE,
+    "readers": BASE,
+    "prepare": BASE | {"readers"},
+    "simulation": BASE,
+    "diffusion": {"torch"},
+    "conditional": {"torch", "data", "diffusion"},
+    "model": NETWORKS,
+    "training": NETWORKS,
+    "ensemble": NETWORKS,
+    "calibration": NETWORKS | {"ensemble", "verify"},
+    "verify": BASE | {"readers"},
+    "export": BASE | {"readers", "verify"},
+    "service": BASE | {"readers", "prepare", "ensemble"},
+    "distributed": NETWORKS | {"ray", "training", "ensemble", "service"},
+    "pipeline": BASE | {"prepare", "model", "training", "ensemble", "calibration", "verify", "export", "distributed"},
+    "cli": BASE | {"readers", "prepare", "simulation", "verify", "export", "distributed", "pipeline"},
+    "__init__": {"errors", "config", "ensemble"},
+    "__main__": {"cli"},
 }
 
 
@@ -27,7 +40,15 @@ def imported(path):
                 yield dotted.removeprefix("primer_ray.").split(".")[0]
 
 
-@pytest.mark.parametrize("package", ALLOWED)
-def test_imports_point_one_way(package):
-    found = {name for path in (PACKAGE / package).rglob("*.py") for name in imported(path)}
-    assert found & {*ALLOWED, "ray", "torch", "pipeline", "cli"} <= ALLOWED[package] | {package}
+def modules():
+    return sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py"))
+
+
+def test_imports_point_one_way_in_every_module():
+    wrong = {}
+    for module in modules():
+        top = module.parts[0].removesuffix(".py")
+        found = set(imported(PACKAGE / module)) & {*ALLOWED, "ray", "torch"}
+        if forbidden := found - ALLOWED[top] - {top}:
+            wrong[str(module)] = forbidden
+    assert not wrong

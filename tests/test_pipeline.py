@@ -9,9 +9,9 @@ import xarray as xr
 
 from primer_ray import InputError, load_config, pipeline
 from primer_ray.data.prepared import Prepared
-from primer_ray.ownership import sole_writer
-from primer_ray.training.checkpoint import Checkpoint
-from primer_ray.training.files import weights_url
+from primer_ray.model.checkpoint import Checkpoint
+from primer_ray.store.lock import sole_writer
+from primer_ray.store.paths import weights_url
 from tests.runs import copy_of, members, modified
 
 
@@ -34,7 +34,7 @@ def test_changing_the_test_stations_values_changes_no_weight_and_no_member(study
     for stage in (1, 2):
         ours, theirs = (Checkpoint.load(weights_url(one.output, stage)) for one in (config, study))
         torch.testing.assert_close(ours.tensors, theirs.tensors, atol=0, rtol=0)
-        assert ours.card == theirs.card
+        assert ours.metadata == theirs.metadata
     for name in study.ensembles:
         xr.testing.assert_equal(members(config, name), members(study, name))
 
@@ -86,7 +86,7 @@ def test_a_folder_that_someone_else_wrote_is_left_alone(study, tmp_path):
 
 @pytest.mark.parametrize("remote", [False, True], ids=["local", "object store"])
 def test_a_second_writer_is_refused_until_the_first_has_ended(tmp_path, monkeypatch, remote):
-    monkeypatch.setattr("primer_ray.ownership._HEARTBEAT", 0.2)
+    monkeypatch.setattr("primer_ray.store.lock._HEARTBEAT", 0.2)
     output = f"memory://{tmp_path}" if remote else str(tmp_path)
     for _ in range(2):
         with sole_writer(output), pytest.raises(InputError, match="Another run"), sole_writer(output):

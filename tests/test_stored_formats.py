@@ -11,12 +11,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from primer_ray import freshness, load_config
+from primer_ray import load_config
 from primer_ray.data.prepared import Prepared
 from primer_ray.ensemble.generation import write_ensemble
-from primer_ray.ensemble_stores import attributes, ensemble_url
-from primer_ray.training.checkpoint import Checkpoint
-from primer_ray.training.files import weights_url
+from primer_ray.model.checkpoint import Checkpoint
+from primer_ray.store import fingerprints
+from primer_ray.store.ensembles import attributes, ensemble_url
+from primer_ray.store.paths import weights_url
 from primer_ray.verify import verify
 from tests.runs import members
 
@@ -43,8 +44,8 @@ def test_its_ensembles_score_as_they_did(stored):
 def test_nothing_in_it_would_be_trained_or_drawn_again(stored):
     manifest = Prepared(stored.output).manifest
     for stage in (1, 2):
-        card = Checkpoint.header(weights_url(stored.output, stage)).card
-        assert card.fingerprint == freshness.of_stage(stored, manifest, stage)
-    for name, wish in stored.ensembles.items():
+        metadata = Checkpoint.header(weights_url(stored.output, stage)).metadata
+        assert metadata.fingerprint == fingerprints.of_stage(stored, manifest, stage)
+    for name in stored.ensembles:
         kept = attributes(ensemble_url(stored.output, name))["fingerprint"]
-        assert kept == freshness.of_ensemble(stored, manifest, wish)
+        assert kept == fingerprints.of_ensemble(stored, manifest, name)

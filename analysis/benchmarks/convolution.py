@@ -6,8 +6,8 @@ import timeit
 import torch
 from torch.nn import functional
 
-from primer_ray.model.points import Points
-from primer_ray.model.sparse import sparse_conv
+from primer_ray.diffusion.network.points import Points
+from primer_ray.diffusion.network.sparse import sparse_conv
 
 BATCH, CHANNELS, SIDE = 2, 64, 250
 

@@ -13,8 +13,8 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from primer_ray import load_config
 from primer_ray.data.prepared import Prepared
-from primer_ray.ensemble.windows import Windows
-from primer_ray.model.network import CHANNELS
+from primer_ray.diffusion.network.point_network import CHANNELS
+from primer_ray.diffusion.windows import Windows
 from primer_ray.training.learner import Learner
 from primer_ray.training.plan import plan_stage
 from primer_ray.training.samples import Samples
@@ -28,16 +28,16 @@ def main() -> None:
     learner = Learner(plan, torch.device("cpu"))
     print(f"{sum(one.numel() for one in learner.networks.prior.parameters()):,} parameters")
 
-    batch = plan.batch_at(Samples(Prepared(config.output), plan.card, "train"), 0, 0, 1)
+    batch = plan.batch_at(Samples(Prepared(config.output), plan.metadata, "train"), 0, 0, 1)
     start = time.perf_counter()
     loss = learner.learn(batch)["prior"]
     points = np.isfinite(batch["field"]).sum()
     print(f"training step on {points:,} points: loss {loss:.3f}, {time.perf_counter() - start:.0f} s")
 
-    windows = Windows(learner.average.prior, plan.card.preset, learner.average.covered)
+    windows = Windows(learner.average.prior, plan.metadata.preset, learner.average.covered)
     start = time.perf_counter()
     with torch.no_grad(), FlopCounterMode(display=False) as counter:
-        velocity = windows(torch.randn(1, *plan.card.domain.shape, CHANNELS), 600, 0)
+        velocity = windows(torch.randn(1, *plan.metadata.domain.shape, CHANNELS), 600, 0)
     print(
         f"sampling step on {velocity.isfinite().sum():,} cells: {counter.get_total_flops() / 1e12:.2f} TFLOP, "
         f"{time.perf_counter() - start:.0f} s; peak {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f} GB"

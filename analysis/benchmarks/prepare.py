@@ -21,9 +21,9 @@ import xarray as xr
 
 from primer_ray.config import Config
 from primer_ray.data.domain import Domain
-from primer_ray.data.prepare import prepare
 from primer_ray.distributed.fanout import ray_map
 from primer_ray.distributed.session import session
+from primer_ray.prepare.preparation import prepare
 
 DOMAIN, GAUGES = Domain(20, 100, 0.1, 250, 250), 30_000
 HOUR = np.timedelta64(1, "h")

@@ -14,25 +14,24 @@ import numpy as np
 import torch
 
 from primer_ray import load_config
+from primer_ray.calibration.validation_set import ValidationSet
 from primer_ray.data.prepared import Prepared
 from primer_ray.diffusion.samplers import Multistep
 from primer_ray.diffusion.schedule import ALPHA, SIGMA, step_at
-from primer_ray.ensemble.drawing import Drawer
 from primer_ray.ensemble.evidence import Evidence
-from primer_ray.ensemble.recipe import Recipe
-from primer_ray.ensemble.workers import load_drawer
-from primer_ray.training.card import PAPER_TAU
-from primer_ray.training.files import weights_url
-from primer_ray.tuning.trial import Trial
+from primer_ray.ensemble.method import SamplingMethod
+from primer_ray.ensemble.sampler import EnsembleSampler, load_sampler
+from primer_ray.model.metadata import PAPER_TAU
+from primer_ray.store.paths import weights_url
 from primer_ray.verify.scores import fair_crps
 
 Draw = Callable[[Evidence], np.ndarray]
 
 
-def on_one_path(drawer: Drawer, recipe: Recipe, members: int) -> Draw:
+def on_one_path(sampler: EnsembleSampler, sampling: SamplingMethod, members: int) -> Draw:
     """SDEdit with the fast sampler's noise summed from the paper's, so that chance cancels between the two."""
-    first = step_at(recipe.tau)
-    steps = Multistep().steps(first) if recipe.sampler == "fast" else range(first, -1, -1)
+    first = step_at(sampling.tau)
+    steps = Multistep().steps(first) if sampling.sampler == "fast" else range(first, -1, -1)
     ratio = np.square(ALPHA) / np.square(SIGMA).clip(min=1e-12)
 
     def draw(evidence: Evidence) -> np.ndarray:
@@ -44,21 +43,21 @@ def on_one_path(drawer: Drawer, recipe: Recipe, members: int) -> Draw:
             draws = random.standard_normal((len(variance), members, *shape), np.float32)
             return np.tensordot(np.sqrt(variance / variance.sum()), draws, 1).astype(np.float32)
 
-        return drawer.edited(evidence, recipe, noise)
+        return sampler.sdedit(evidence, sampling, noise)
 
     return draw
 
 
-def crps(trial: Trial, background: str, draw: Draw, count: int) -> float:
-    steps, weights = trial.weighted_steps(count)
-    rain = np.stack([draw(trial.evidence(step, background))[:, *trial.cells.T].T for step in steps])
-    return float(np.average(np.nanmean(fair_crps(rain, trial.observed(steps)), 1), weights=weights))
+def crps(validation: ValidationSet, background: str, draw: Draw, count: int) -> float:
+    steps, weights = validation.weighted_steps(count)
+    rain = np.stack([draw(validation.evidence(step, background))[:, *validation.cells.T].T for step in steps])
+    return float(np.average(np.nanmean(fair_crps(rain, validation.observed(steps)), 1), weights=weights))
 
 
-def seconds_a_member(drawer: Drawer, evidence: Evidence, recipe: Recipe, repeats: int) -> float:
+def seconds_a_member(sampler: EnsembleSampler, evidence: Evidence, sampling: SamplingMethod, repeats: int) -> float:
     start = time.process_time()
     for _ in range(repeats):
-        drawer.draw(evidence, recipe, range(50), 0)
+        sampler.draw(evidence, sampling, range(50), 0)
     return (time.process_time() - start) / repeats / 50
 
 
@@ -68,23 +67,26 @@ def main() -> None:
     parser.add_argument("config")
     output = load_config(parser.parse_args().config).output
     torch.set_num_threads(1)
-    prepared, drawer = Prepared(output), load_drawer(weights_url(output, 2))
-    background, fast = drawer.card.names("grid")[0], Recipe("sdedit", drawer.card.prior, tau=PAPER_TAU)
-    paper, default = replace(fast, sampler="paper"), Recipe("conditional", drawer.card.prior)
+    prepared, sampler = Prepared(output), load_sampler(weights_url(output, 2))
+    background, fast = (
+        sampler.metadata.names("grid")[0],
+        SamplingMethod("sdedit", sampler.metadata.prior, tau=PAPER_TAU),
+    )
+    paper, default = replace(fast, sampler="paper"), SamplingMethod("conditional", sampler.metadata.prior)
 
     for title, ours, gauges in (("default against inpainting", default, True), ("sdedit", fast, False)):
-        trial = Trial.of(prepared, drawer.card, assimilating=gauges)
-        evidence = trial.evidence(prepared.steps("validate")[0], background)
-        quick = seconds_a_member(drawer, evidence, ours, 10)
-        slow = seconds_a_member(drawer, evidence, paper, 1)
+        validation = ValidationSet.of(prepared, sampler.metadata, assimilating=gauges)
+        evidence = validation.evidence(prepared.steps("validate")[0], background)
+        quick = seconds_a_member(sampler, evidence, ours, 10)
+        slow = seconds_a_member(sampler, evidence, paper, 1)
         scores = []
-        for recipe in (ours, paper):
-            independent = partial(drawer.draw, recipe=recipe, members=range(4), seed=0)
+        for sampling in (ours, paper):
+            independent = partial(sampler.draw, method=sampling, members=range(4), seed=0)
             scores.append(
                 crps(
-                    trial,
+                    validation,
                     background,
-                    independent if gauges else on_one_path(drawer, recipe, 8),
+                    independent if gauges else on_one_path(sampler, sampling, 8),
                     6 if gauges else 24,
                 )
             )

@@ -17,12 +17,12 @@ import xarray as xr
 
 from primer_ray import Config
 from primer_ray.config import Ensemble
-from primer_ray.data.prepare import prepare
 from primer_ray.ensemble.generation import write_ensemble
-from primer_ray.training.card import Calibration
-from primer_ray.training.checkpoint import Checkpoint
-from primer_ray.training.files import weights_url
-from primer_ray.training.networks import Networks
+from primer_ray.model.checkpoint import Checkpoint
+from primer_ray.model.metadata import Calibration
+from primer_ray.model.networks import Networks
+from primer_ray.prepare.preparation import prepare
+from primer_ray.store.paths import weights_url
 from primer_ray.training.plan import plan_stage
 
 USUAL = {"cells": 2500, "members": 50, "events": 6}
@@ -50,8 +50,10 @@ def write_case(folder: Path, cells: int, events: int) -> Config:
     config = Config.model_validate({"output": str(folder), "sources": sources, "periods": periods})
     prepare(config)
     plan = plan_stage(config, 2, "untrained")
-    card = plan.card.model_copy(update={"with_gauges": Calibration(trust=1, memory=0.3, lasting=0.1)})
-    Checkpoint(card, {"best": Networks(card, plan.covered, plan.relief).state_dict()}).save(
+    metadata = plan.metadata.model_copy(
+        update={"with_gauges": Calibration(flow_weight=1, lag1_correlation=0.3, static_share=0.1)}
+    )
+    Checkpoint(metadata, {"best": Networks(metadata, plan.covered, plan.climatology_factor).state_dict()}).save(
         weights_url(config.output, 2)
     )
     return config

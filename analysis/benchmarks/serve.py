@@ -116,15 +116,15 @@ def measure(config: str, members: int) -> bool:
         alone = np.median([post(calls[0])[1] for _ in range(20)])
 
     good = np.array([well_formed for _, well_formed in calls])
-    growth = sum(after.get(pid, 0) for pid in before) / sum(before.values()) - 1
+    inflation_rate = sum(after.get(pid, 0) for pid in before) / sum(before.values()) - 1
     median, slow = np.percentile(seconds[good], [50, 95])
     print(f"statuses      {dict(sorted(Counter(statuses.tolist()).items()))}")
     print(f"one client    median {alone:.2f} s, for {members} members")
     print(f"{CLIENTS} clients    median {median:.2f} s, 95th percentile {slow:.2f} s")
     print(f"throughput    {CALLS / elapsed:.1f} calls a second")
-    print(f"memory        {sum(before.values()) / 1e6:.0f} MB in {len(before)} processes, {growth:+.2%}")
+    print(f"memory        {sum(before.values()) / 1e6:.0f} MB in {len(before)} processes, {inflation_rate:+.2%}")
     as_expected = (statuses[good] == 200).all() and (statuses[~good] // 100 == 4).all()
-    return bool(as_expected and before.keys() <= after.keys() and growth < TOLERATED_GROWTH)
+    return bool(as_expected and before.keys() <= after.keys() and inflation_rate < TOLERATED_GROWTH)
 
 
 if __name__ == "__main__":

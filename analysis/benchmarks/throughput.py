@@ -17,18 +17,19 @@ from typing import Any
 import numpy as np
 import torch
 
-from primer_ray import Config, load_config, storage
+from primer_ray import Config, load_config
 from primer_ray.config import Ensemble
 from primer_ray.config.schema import Heaviest
 from primer_ray.data.prepared import Prepared
+from primer_ray.diffusion.network.point_network import CHANNELS, View
 from primer_ray.distributed.fanout import ray_map
 from primer_ray.distributed.session import session
 from primer_ray.distributed.trainer import train_on_ray
 from primer_ray.ensemble.generation import write_ensemble
-from primer_ray.ensemble.workers import load_drawer
-from primer_ray.ensemble_stores import ensemble_url
-from primer_ray.model.network import CHANNELS, View
-from primer_ray.training.files import checkpoint_url, progress_url, weights_url
+from primer_ray.ensemble.sampler import load_sampler
+from primer_ray.store import storage
+from primer_ray.store.ensembles import ensemble_url
+from primer_ray.store.paths import checkpoint_url, progress_url, weights_url
 from primer_ray.training.learner import Learner
 from primer_ray.training.plan import plan_stage
 from primer_ray.training.samples import Samples
@@ -39,18 +40,18 @@ MEMBERS = 50
 @torch.no_grad()
 def bare_calls(output: str) -> float:
     """Members through the network in a second, at the better of two batch sizes."""
-    drawer = load_drawer(weights_url(output, 2))
-    view, one = View.of(drawer.mask[None], torch.zeros(1, 2)), torch.ones(1, dtype=torch.long)
+    sampler = load_sampler(weights_url(output, 2))
+    view, one = View.of(sampler.mask[None], torch.zeros(1, 2)), torch.ones(1, dtype=torch.long)
     rates = []
     for batch in (MEMBERS // 2, MEMBERS):
         values, start = torch.randn(batch, view.points.index.shape[1], CHANNELS), time.perf_counter()
         for _ in range(5000 // batch):
-            drawer.networks.prior(values, view, one, one)
+            sampler.networks.prior(values, view, one, one)
         rates.append(5000 / (time.perf_counter() - start))
     return max(rates)
 
 
-def generated_calls(config: Config, wish: Ensemble, calls: int) -> float:
+def generated_calls(config: Config, spec: Ensemble, calls: int) -> float:
     """The same rate through `generate`, once its workers have loaded the model."""
     events, spent = 96, []
 
@@ -62,14 +63,14 @@ def generated_calls(config: Config, wish: Ensemble, calls: int) -> float:
         spent.append(time.perf_counter() - start)
 
     storage.remove(ensemble_url(config.output, "timed"))
-    write_ensemble(config, "timed", wish.model_copy(update={"events": Heaviest(peak=events)}), str(wish), None, timed)
+    write_ensemble(config, "timed", spec.model_copy(update={"events": Heaviest(peak=events)}), str(spec), None, timed)
     return events * MEMBERS * calls / spent[0]
 
 
 def training_rates(config: Config, stage: int) -> tuple[float, float]:
     """Samples in a second through Ray, and in a bare loop, with the same batch for each worker."""
     plan = dataclasses.replace(plan_stage(config, stage, "timed"), steps=400, patient=False)
-    samples = Samples(Prepared(config.output), plan.card, "train")
+    samples = Samples(Prepared(config.output), plan.metadata, "train")
     batches = [plan.batch_at(samples, step, 0, 2) for step in range(100)]
     learner = Learner(plan, torch.device("cpu"))
     learner.learn(batches[0])
@@ -112,15 +113,15 @@ def main() -> None:
         for part in ("prepared", "model"):
             shutil.copytree(Path(given.output, part), Path(folder, part))
         config = given.model_copy(update={"output": folder})
-        background = load_drawer(weights_url(folder, 2)).card.names("grid")[0]
-        wish = Ensemble(background=background, method="sdedit", tau=0.6)
+        background = load_sampler(weights_url(folder, 2)).metadata.names("grid")[0]
+        spec = Ensemble(background=background, method="sdedit", tau=0.6)
 
         def bare(loops: int) -> float:
             return sum(ray_map(bare_calls, [folder] * loops))
 
         bare(2)  # starts the workers
         show("two bare loops at once, the most that this machine allows", "calls", [(bare(2), bare(1)) for _ in rounds])
-        show("generation", "calls", [(generated_calls(config, wish, calls=16), bare(1)) for _ in rounds])
+        show("generation", "calls", [(generated_calls(config, spec, calls=16), bare(1)) for _ in rounds])
         for stage in (2, 1):
             show(f"training, stage {stage}", "samples", [training_rates(config, stage) for _ in rounds])
 

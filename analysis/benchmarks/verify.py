@@ -17,8 +17,8 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 
 from primer_ray.config import Config
-from primer_ray.data.prepare import prepare
 from primer_ray.data.writing import create_store
+from primer_ray.prepare.preparation import prepare
 from primer_ray.verify import verify
 
 SIDE, MEMBERS, STATIONS, PAST_STEPS = 64, 50, 300, 300

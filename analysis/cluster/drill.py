@@ -19,10 +19,10 @@ import numpy as np
 import xarray as xr
 from nodes import SUBNET, Node, enter_private_network, start_node
 
-from primer_ray import storage
-from primer_ray.data.simulation import simulate
-from primer_ray.ensemble_stores import attributes, ensemble_url
-from primer_ray.training.files import checkpoint_url
+from primer_ray.simulation import simulate
+from primer_ray.store import storage
+from primer_ray.store.ensembles import attributes, ensemble_url
+from primer_ray.store.paths import checkpoint_url
 
 S3, HEAD = 2, 3
 STUDY = "s3://primer/study"

@@ -7,9 +7,10 @@ import xarray as xr
 from matplotlib.colors import BoundaryNorm
 from matplotlib.figure import Figure
 
-from primer_ray import load_config, storage
+from primer_ray import load_config
 from primer_ray.data.prepared import Prepared
-from primer_ray.ensemble_stores import ensemble_url
+from primer_ray.store import storage
+from primer_ray.store.ensembles import ensemble_url
 
 DAY = np.datetime64("2019-08-24")
 LEVELS = [1, 5, 10, 25, 50, 100, 150, 200, 300]

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from primer_ray import Config, load_config
-from primer_ray.data.prepare import prepare
 from primer_ray.data.prepared import Prepared
 from primer_ray.ensemble.generation import write_ensemble
+from primer_ray.prepare.preparation import prepare
 from primer_ray.verify import verify
+from primer_ray.verify.baselines import Rivals
 from primer_ray.verify.gauges import prepared_gauges
-from primer_ray.verify.rivals import Rivals
 from primer_ray.verify.scores import fair_crps
 from primer_ray.verify.sites import Sites
 

@@ -8,13 +8,14 @@ from typing import Any, ClassVar
 import yaml
 from pydantic import ValidationError
 
-from primer_ray import storage
 from primer_ray.config.schema import Config
 from primer_ray.errors import InputError
+from primer_ray.store import storage
 
 MAX_BYTES = 1_000_000
 MAX_DEPTH = 16
 MAX_NODES = 100_000
+_PATH_KEYS = {("sources", "path"), ("sources", "stations"), ("ensembles", "points")}
 
 
 class _Loader(yaml.SafeLoader):
@@ -95,7 +96,7 @@ def _absolute(path: Any, folder: str) -> Any:
 
 def _anchored(value: Any, keys: tuple[str, ...], folder: str) -> Any:
     """The value found under `keys`, with every path in it made absolute."""
-    if keys == ("output",) or (len(keys) == 3 and keys[0] == "sources" and keys[2] in ("path", "stations")):
+    if keys == ("output",) or (len(keys) == 3 and (keys[0], keys[2]) in _PATH_KEYS):
         return _absolute(value, folder)
     if isinstance(value, dict) and len(keys) < 3:
         return {key: _anchored(inner, (*keys, key), folder) for key, inner in value.items()}

@@ -67,7 +67,10 @@ class Periods(Section):
 
 
 class Architecture(Section):
+    """The size of the model, and whether it has a diffusion prior or the marginals and the copula alone."""
+
     preset: Literal["tiny", "small", "base", "paper"] = "small"
+    diffusion: bool = True
 
 
 class Stage(Section):
@@ -114,15 +117,43 @@ Events = Annotated[
 ]
 
 
+def _one_or_several(given: Any) -> Any:
+    """A list of one name means the same as that name."""
+    if isinstance(given, list | tuple):
+        if len(set(map(str, given))) < len(given):
+            raise ValueError("a source is listed twice; list each once")
+        return given[0] if len(given) == 1 else list(given) or None
+    return given
+
+
+Backgrounds = Annotated[
+    Annotated[Name, Tag("(one)")] | Annotated[list[Name], Tag("(several)")],
+    Discriminator(lambda given: "(several)" if isinstance(given, list) else "(one)"),
+]
+
+
 class Ensemble(Section):
-    background: Name | None = None
+    """One ensemble to draw: its evidence, its method, and the steps and points that it covers."""
+
+    background: Annotated[Backgrounds | None, BeforeValidator(_one_or_several)] = None
     gauges: Name | None = None
+    points: str | None = None
     prior: Name | None = None
     method: Literal["auto", "conditional", "sdedit"] = "auto"
     members: int = Field(default=50, ge=1, le=MAX_MEMBERS)
     tau: float | None = Field(default=None, gt=0, le=1)
     sampler: Literal["fast", "paper"] = "fast"
     events: Events = "all"
+
+    @property
+    def backgrounds(self) -> tuple[str, ...]:
+        """The names in `background`, whether it is one, a list or none."""
+        return (self.background,) if isinstance(self.background, str) else tuple(self.background or ())
+
+    def sources(self) -> list[tuple[str, str]]:
+        """Each source that it names, with the key that names it."""
+        named = [("background", name) for name in self.backgrounds]
+        return named + [(key, name) for key, name in (("gauges", self.gauges), ("prior", self.prior)) if name]
 
 
 class Config(Section):
@@ -140,14 +171,14 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _check_references(self) -> Self:
-        used = {
-            f"ensembles.{name}.{key}": getattr(ensemble, key)
+        used = [
+            (f"ensembles.{name}.{key}", source)
             for name, ensemble in self.ensembles.items()
-            for key in ("background", "gauges", "prior")
-        }
+            for key, source in ensemble.sources()
+        ]
         for key in ("stage1", "stage2"):
-            used |= {f"train.{key}.weights.{name}": name for name in getattr(self.train, key).weights or {}}
-        for place, source in used.items():
-            if source is not None and source not in self.sources:
+            used += [(f"train.{key}.weights.{name}", name) for name in getattr(self.train, key).weights or {}]
+        for place, source in used:
+            if source not in self.sources:
                 raise ValueError(f"{place}: no source is named {source!r}; use {', '.join(self.sources)}")
         return self

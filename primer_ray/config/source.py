@@ -62,7 +62,10 @@ class Source(Section):
     timezone: str | None = Field(default=None, description="of the stamps: UTC, UTC-9, Asia/Taipei")
     day_starts: str | None = Field(default=None, description="local time at which a rain day starts: 09:00")
     missing: list[float | str] = Field(default=[], description="codes that mean no reading")
-    kind: Literal["grid", "forecast", "gauges"] | None = Field(default=None, description="what the file holds")
+    kind: Literal["grid", "forecast", "gauges", "static"] | None = Field(
+        default=None, description="what it holds"
+    )
+    crs: str | None = Field(default=None, description="projection of coordinates that are not degrees: EPSG:32633")
     steps: str | None = Field(default=None, description="lead times of a forecast to keep, in hours: 3-120")
     count: str | None = Field(default=None, description="variable with the number of gauges in each cell")
     min_gauges: MinGauges = Field(default=MinGauges(), description="gauges a cell needs, to train and to test")

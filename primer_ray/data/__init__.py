@@ -1,1 +1,1 @@
-"""From the files that users have to one prepared store, in mm per interval and UTC."""
+"""The data as the model sees it: the domain, regridding, the transform of rain, and the prepared store."""

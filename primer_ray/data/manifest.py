@@ -5,10 +5,10 @@ from typing import Literal
 
 from pydantic import BaseModel
 
-from primer_ray import storage
 from primer_ray.config import Config, Ensemble
 from primer_ray.data.domain import Domain
 from primer_ray.errors import InputError
+from primer_ray.store import storage
 
 FORMAT_VERSION = 1
 
@@ -32,7 +32,7 @@ class Entry(BaseModel):
             A forecast has none.
     """
 
-    kind: Literal["grid", "forecast", "gauges"]
+    kind: Literal["grid", "forecast", "gauges", "static"]
     coarse: bool = False
     digest: str
     fitting_digest: str = ""
@@ -73,9 +73,9 @@ class Manifest(BaseModel):
     def check_ensembles(self, config: Config) -> None:
         """Refuse a source in a role that its kind cannot play, before any time is spent on training."""
         roles = {"background": ("grid", "forecast"), "gauges": ("gauges",), "prior": ("grid", "gauges")}
-        for name, wish in config.ensembles.items():
-            for key, kinds in roles.items():
-                if (source := getattr(wish, key)) and source not in self.names(*kinds):
+        for name, spec in config.ensembles.items():
+            for key, source in spec.sources():
+                if source not in self.names(*(kinds := roles[key])):
                     raise InputError(
                         f"ensembles.{name}.{key}: {source} was read as {self.sources[source].kind}, "
                         f"and this takes {' or '.join(kinds)}. Name another source."

@@ -3,7 +3,8 @@
     prepared/manifest.json
     prepared/NAME.zarr       `precipitation`, float32, mm per interval, NaN where missing:
                              (time, lat, lon), (time, station) or (init_time, lead_time, lat, lon)
-    prepared/NAME.parquet    for gauges: station, lat, lon, role, row, column
+                             for a static field, `values` (lat, lon) on cells of its own
+    prepared/NAME.parquet    for gauges: station, lat, lon, role, row, column and, if any is listed, elevation
 
 Grids and gauges share the manifest's time axis. `lat` and `lon` are ascending cell centres: the domain's, or a
 coarse source's own. A lead time is the end of its interval.
@@ -18,12 +19,13 @@ import pandas as pd
 import xarray as xr
 import zarr
 
-from primer_ray import storage
-from primer_ray.data.cells import edges, holding
+from primer_ray.data.domain import edges, holding
 from primer_ray.data.intervals import within
 from primer_ray.data.manifest import read_manifest
+from primer_ray.data.static import StaticField
 from primer_ray.data.writing import time_axis
 from primer_ray.errors import InputError
+from primer_ray.store import storage
 
 FITTING_ROLES = ("train", "assimilate")
 _CHUNKS_KEPT = 24
@@ -43,6 +45,7 @@ class Prepared:
         self._arrays: dict[tuple[str, str], Any] = {}
         self._chunks: dict[tuple[str, int], np.ndarray] = {}
         self._stations: dict[str, pd.DataFrame] = {}
+        self._static: dict[str, StaticField] = {}
         self._holders: dict[str, tuple[np.ndarray, np.ndarray]] = {}
 
     def within(self, period: str, times: np.ndarray) -> np.ndarray:
@@ -122,6 +125,14 @@ class Prepared:
             "precipitation"
         ]
 
+    def static(self, name: str) -> StaticField:
+        """A source of the kind `static`."""
+        if name not in self._static:
+            values = zarr.open_array(self._url(name, ".zarr"), path="values", mode="r")
+            lat, lon, is_elevation = self._array(name, "lat"), self._array(name, "lon"), values.attrs["is_elevation"]
+            self._static[name] = StaticField(lat, lon, np.asarray(values[:]), bool(is_elevation))
+        return self._static[name]
+
     def stations(self, name: str, roles: Collection[str]) -> pd.DataFrame:
         """The stations with these roles, indexed by their position in the store."""
         if name not in self._stations:
@@ -132,6 +143,10 @@ class Prepared:
         """Cells north and east of the domain's corner, (station, 2). The whole part is the cell that holds it."""
         stations = self.stations(name, roles)
         return self.domain.locate(stations["lat"], stations["lon"])
+
+    def heights(self, name: str, roles: Collection[str] = FITTING_ROLES) -> np.ndarray:
+        """The stations' own heights in metres, NaN where their list gives none."""
+        return self.stations(name, roles).reindex(columns=["elevation"])["elevation"].to_numpy(float)
 
     def gauges(self, name: str, steps: np.ndarray, roles: Collection[str]) -> np.ndarray:
         """Readings (step, station), in the order of `stations(name, roles)`."""

@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from primer_ray.data.cells import edges, holding
-from primer_ray.data.domain import Domain
+from primer_ray.data.domain import Domain, edges, holding
 
 # In cells: edges closer than this are one edge. Files round their coordinates, often to float32.
 _SLIVER = 5e-3

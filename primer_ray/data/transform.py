@@ -48,19 +48,19 @@ class Transform:
         """The trace, as a root."""
         return float((self.trace / self.scale) ** self.power)
 
-    def root(self, rain: np.ndarray) -> np.ndarray:
+    def forward(self, rain: np.ndarray) -> np.ndarray:
         return (np.where(rain < self.trace, 0, rain / self.scale) ** self.power).astype(np.float32)
 
     def standard(self, rain: np.ndarray) -> np.ndarray:
-        return (self.root(rain) - self.mean) / self.deviation
+        return (self.forward(rain) - self.mean) / self.deviation
 
     def scaled(self, standard: Field, factor: Field) -> Field:
         """Multiply the roots behind standard values, in numpy or in torch."""
         return standard * factor + (factor - 1) * (self.mean / self.deviation)
 
-    def rain_from_root(self, root: np.ndarray) -> np.ndarray:
+    def rain_from_transformed(self, root: np.ndarray) -> np.ndarray:
         """Dry comes back as exactly zero."""
         return self.scale * np.where(root < self.dry, 0, root) ** (1 / self.power)
 
     def rain_from_standard(self, standard: np.ndarray) -> np.ndarray:
-        return self.rain_from_root(standard * self.deviation + self.mean)
+        return self.rain_from_transformed(standard * self.deviation + self.mean)

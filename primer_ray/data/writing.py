@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import zarr
 
-from primer_ray import storage
 from primer_ray.config.section import duration
 from primer_ray.data.manifest import Manifest
+from primer_ray.store import storage
 
 # 1 MB of float32: training reads steps at random, and pays for a whole chunk each time.
 CHUNK_VALUES = 250_000

@@ -31,6 +31,6 @@ def rain_channels(state: Tensor, mollify: Mollifier, alpha: Tensor | float, sigm
     return torch.stack([state, mollify.noise_scale.expand_as(state), *means], -1)
 
 
-def score_channels(state: Tensor, summary: Tensor) -> Tensor:
+def latent_channels(state: Tensor, summary: Tensor) -> Tensor:
     """The state, and three numbers on each cell's distribution."""
     return torch.cat([state[..., None], summary.expand(*state.shape, -1)], -1)

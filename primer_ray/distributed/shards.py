@@ -29,7 +29,7 @@ class _Maker:
     """A class, so that Ray keeps its process. For tasks it would start a new one, at seconds each, for every block."""
 
     def __init__(self, plan: Plan, rank: int, workers: int) -> None:
-        samples = Samples(Prepared(plan.output), plan.card, "train")
+        samples = Samples(Prepared(plan.output), plan.metadata, "train")
         self._batch_at = partial(plan.batch_at, samples, rank=rank, workers=workers)
 
     def __call__(self, spans: Batch) -> Batch:

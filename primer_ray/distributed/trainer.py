@@ -33,13 +33,13 @@ _OWN_FAULTS = (RunError, OSError, ValueError, TypeError, LookupError, AttributeE
 
 
 @dataclass(frozen=True)
-class Crew:
+class WorkerResources:
     workers: int
     threads: int
     gpu: bool
 
 
-def choose_crew(asked: int | None, batch: int) -> Crew:
+def choose_resources(asked: int | None, batch: int) -> WorkerResources:
     """One worker for each GPU; else one for each core, while each has a few samples. Refuses what cannot be met."""
     gpus, cpus = capacity("GPU"), capacity("CPU")
     if (asked or 1) > (gpus or cpus):
@@ -48,11 +48,11 @@ def choose_crew(asked: int | None, batch: int) -> Crew:
             f"{gpus or cpus} {'GPUs' if gpus else 'CPUs'}. Lower it, or leave it out."
         )
     if gpus:
-        return Crew(asked or min(gpus, batch), 1, True)
+        return WorkerResources(asked or min(gpus, batch), 1, True)
     nodes = [int(node["Resources"].get("CPU", 0)) for node in ray.nodes() if node["Alive"]]
     workers = asked or max(1, min(sum(nodes), batch // 4))
     fitting = (n for n in range(max(nodes), 1, -1) if sum(cores // n for cores in nodes) >= workers)
-    return Crew(workers, next(fitting, 1), False)
+    return WorkerResources(workers, next(fitting, 1), False)
 
 
 def shard_batches(rank: int) -> Iterator[Batch]:
@@ -68,35 +68,37 @@ def _work(settings: dict[str, Any]) -> None:
     run_stage(settings["plan"], shard_batches(rank), ray.train.torch.get_device(), rank, context.get_world_size())
 
 
-def _attempt(plan: Plan, first: int, crew: Crew) -> None:
+def _attempt(plan: Plan, first: int, resources: WorkerResources) -> None:
     # Ray's preemption watcher would cost a process. A lost machine is dealt with by going back to the checkpoint.
     os.environ.setdefault("RAY_TRAIN_ENABLE_PREEMPTION_WATCHER", "0")
     # Checkpoints go to the output folder through fsspec, so nothing in Ray's own folder is of use afterwards.
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         TorchTrainer(
             _work,
-            train_loop_config={"plan": plan, "threads": crew.threads},
-            torch_config=TorchConfig(backend="nccl" if crew.gpu else "gloo"),
+            train_loop_config={"plan": plan, "threads": resources.threads},
+            torch_config=TorchConfig(backend="nccl" if resources.gpu else "gloo"),
             scaling_config=ScalingConfig(
-                num_workers=crew.workers,
-                use_gpu=crew.gpu,
-                resources_per_worker={"CPU": _BOOKED * crew.threads} | ({"GPU": 1} if crew.gpu else {}),
+                num_workers=resources.workers,
+                use_gpu=resources.gpu,
+                resources_per_worker={"CPU": _BOOKED * resources.threads} | ({"GPU": 1} if resources.gpu else {}),
             ),
             run_config=RunConfig(name="stage", storage_path=scratch),
-            datasets={str(rank): shard(plan, first, rank, crew.workers, 1 - _BOOKED) for rank in range(crew.workers)},
+            datasets={
+                str(rank): shard(plan, first, rank, resources.workers, 1 - _BOOKED) for rank in range(resources.workers)
+            },
             dataset_config=DataConfig(datasets_to_split=[], execution_options=execution_options()),
         ).fit()
 
 
 def train_on_ray(plan: Plan, workers: int | None) -> None:
     """Run a stage to its end, going back to the last checkpoint whenever a worker or its machine is lost."""
-    crew, failures = choose_crew(workers, plan.batch), list[int]()
+    resources, failures = choose_resources(workers, plan.batch), list[int]()
     while not (progress := progress_so_far(plan)).get("finished"):
         first = progress.get("step", 0)
         if first:
-            logger.info("Resuming stage %d from step %d.", plan.card.stage, first)
+            logger.info("Resuming stage %d from step %d.", plan.metadata.stage, first)
         try:
-            _attempt(plan, first, crew)
+            _attempt(plan, first, resources)
         except TrainingFailedError as error:
             for cause in getattr(error, "worker_failures", {}).values():
                 if isinstance(cause, _OWN_FAULTS) and not isinstance(cause, ConnectionError):
@@ -105,4 +107,6 @@ def train_on_ray(plan: Plan, workers: int | None) -> None:
             if failures.count(first) >= _RESTARTS:
                 raise
             logger.warning("A training worker was lost: %s", str(error).strip().splitlines()[-1])
-            crew = choose_crew(min(crew.workers, capacity("GPU" if crew.gpu else "CPU")), plan.batch)
+            resources = choose_resources(
+                min(resources.workers, capacity("GPU" if resources.gpu else "CPU")), plan.batch
+            )

@@ -7,24 +7,28 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from primer_ray.data.gauges.limits import checked_rain
+from primer_ray.data.limits import checked_rain
 from primer_ray.data.regrid import onto_domain
 from primer_ray.ensemble.evidence import Evidence, forecast_evidence
 from primer_ray.errors import InputError
-from primer_ray.training.card import Card
+from primer_ray.model.metadata import ModelMetadata
 
 logger = logging.getLogger(__name__)
 
 
-def _check_units(card: Card, background: xr.DataArray) -> None:
+def _check_units(metadata: ModelMetadata, background: xr.DataArray) -> None:
     stated = str(background.attrs.get("units", "mm"))
-    rates = {"1d": ("d", "day"), "1h": ("h", "hr", "hour")}.get(card.interval, ())
+    rates = {"1d": ("d", "day"), "1h": ("h", "hr", "hour")}.get(metadata.interval, ())
     same = {"mm", "kgm-2", *(f"mm/{unit}" for unit in rates), *(f"mm{unit}-1" for unit in rates)}
     if stated.lower().translate({ord(mark): None for mark in " *^"}) not in same:
-        raise InputError(f"background: its units are {stated!r}. Convert it to mm per {card.interval}, with units mm.")
+        raise InputError(
+            f"background: its units are {stated!r}. Convert it to mm per {metadata.interval}, with units mm."
+        )
 
 
-def _fields(card: Card, background: xr.DataArray, axes: tuple[str, ...]) -> tuple[dict[str, np.ndarray], np.ndarray]:
+def _fields(
+    metadata: ModelMetadata, background: xr.DataArray, axes: tuple[str, ...]
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The leading axes, and the rain on the domain's cells."""
     names = {"latitude": "lat", "longitude": "lon"}
     background = background.rename({old: new for old, new in names.items() if old in background.coords})
@@ -34,27 +38,27 @@ def _fields(card: Card, background: xr.DataArray, axes: tuple[str, ...]) -> tupl
     wanted = (*axes, "lat", "lon")
     if set(background.dims) != set(wanted) or not set(wanted) <= set(background.coords) or not background.size:
         raise InputError(f"background: it needs the coordinates {', '.join(wanted)}, and has {dict(background.sizes)}.")
-    _check_units(card, background)
+    _check_units(metadata, background)
     events = {axis: background[axis].to_numpy() for axis in axes}
     for axis, values in events.items():
         if values.dtype.kind != ("m" if axis == "lead_time" else "M") or len(np.unique(values)) < len(values):
             raise InputError(f"background: {axis} must hold distinct datetime64 values (timedelta64 for a lead time).")
-        if len(values) > 1 and axis != "init_time" and np.diff(np.sort(values)).min() < card.step:
-            raise InputError(f"background: its steps are shorter than the model's. Sum it to {card.interval}.")
-    rain = checked_rain(background.transpose(*wanted).to_numpy(), card.step, "background")
-    fields = onto_domain(rain, background["lat"].to_numpy(), background["lon"].to_numpy(), card.domain)
+        if len(values) > 1 and axis != "init_time" and np.diff(np.sort(values)).min() < metadata.step:
+            raise InputError(f"background: its steps are shorter than the model's. Sum it to {metadata.interval}.")
+    rain = checked_rain(background.transpose(*wanted).to_numpy(), metadata.step, "background")
+    fields = onto_domain(rain, background["lat"].to_numpy(), background["lon"].to_numpy(), metadata.domain)
     if not np.isfinite(fields).any():
         raise InputError("background: it has no value inside the model's domain. Check lat and lon.")
     return events, fields.astype(np.float32)
 
 
-def _gauge_table(card: Card, gauges: pd.DataFrame) -> pd.DataFrame:
+def _gauge_table(metadata: ModelMetadata, gauges: pd.DataFrame) -> pd.DataFrame:
     if missing := [name for name in ("lat", "lon", "value") if name not in gauges]:
         raise InputError(f"gauges: the column {missing[0]!r} is missing. Give lat, lon and value.")
-    table = gauges.assign(value=checked_rain(gauges["value"].to_numpy(), card.step, "gauges"))
+    table = gauges.assign(value=checked_rain(gauges["value"].to_numpy(), metadata.step, "gauges"))
     if not np.isfinite(table[["lat", "lon"]].apply(pd.to_numeric, errors="coerce")).all(axis=None):
         raise InputError("gauges: a lat or lon is missing or is no number.")
-    inside = card.domain.holds(table["lat"], table["lon"])
+    inside = metadata.domain.holds(table["lat"], table["lon"])
     if not inside.any():
         raise InputError("gauges: none lies inside the model's domain. Check that lat and lon are not swapped.")
     if not inside.all():
@@ -68,23 +72,23 @@ def _gauge_table(card: Card, gauges: pd.DataFrame) -> pd.DataFrame:
 
 
 def events_of(
-    card: Card, background: xr.DataArray | None, gauges: pd.DataFrame | None, source: str | None
+    metadata: ModelMetadata, background: xr.DataArray | None, gauges: pd.DataFrame | None, source: str | None
 ) -> tuple[dict[str, np.ndarray], list[Evidence]]:
     """The ensemble's leading axes, and the evidence for each position on them."""
     if background is not None and "lead_time" in background.coords:
         if gauges is not None:
             raise InputError("gauges: a forecast takes none, since their readings are later than its start.")
-        events, fields = _fields(card, background, ("init_time", "lead_time"))
+        events, fields = _fields(metadata, background, ("init_time", "lead_time"))
         starts = zip(fields, events["init_time"], strict=True)
         return events, [
-            one for pair in starts for one in forecast_evidence(*pair, events["lead_time"], card.step, source)
+            one for pair in starts for one in forecast_evidence(*pair, events["lead_time"], metadata.step, source)
         ]
 
-    table = None if gauges is None else _gauge_table(card, gauges)
+    table = None if gauges is None else _gauge_table(metadata, gauges)
     if background is not None:
-        events, fields = _fields(card, background, ("time",))
+        events, fields = _fields(metadata, background, ("time",))
         padded = np.concatenate([fields, np.full_like(fields[:1], np.nan)])  # where get_indexer's −1 points
-        index, shifts = pd.Index(events["time"]), card.step * np.arange(-1, 2)
+        index, shifts = pd.Index(events["time"]), metadata.step * np.arange(-1, 2)
         evidence = [Evidence(time, padded[index.get_indexer(time + shifts)], source) for time in events["time"]]
     elif table is None:
         return {}, [Evidence()]
@@ -101,6 +105,6 @@ def events_of(
     table = table.dropna(subset="value")
     for number, one in enumerate(evidence):
         now = table[table["time"] == one.time] if "time" in table else table
-        position = card.domain.locate(now["lat"], now["lon"])
+        position = metadata.domain.locate(now["lat"], now["lon"])
         evidence[number] = dataclasses.replace(one, position=position, readings=now["value"].to_numpy())
     return events, evidence

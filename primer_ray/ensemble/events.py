@@ -10,14 +10,14 @@ from primer_ray.data.prepared import FITTING_ROLES, Prepared
 from primer_ray.errors import InputError
 
 
-def _wetness(prepared: Prepared, wish: Ensemble, times: np.ndarray, reach: np.timedelta64) -> np.ndarray:
+def _wetness(prepared: Prepared, spec: Ensemble, times: np.ndarray, reach: np.timedelta64) -> np.ndarray:
     """Peak and mean rain over `reach` from each time, (2, time): at the gauges, test stations aside; else of a grid."""
     gauges, firsts = prepared.manifest.names("gauges"), (times - prepared.times[0]) // prepared.interval
     steps, spans = np.unique(firsts[:, None] + np.arange(reach // prepared.interval), return_inverse=True)
     found = []
     for block in np.array_split(steps, len(steps) // 64 + 1):
         if gauges:
-            rain = prepared.gauges(wish.gauges or gauges[0], block, FITTING_ROLES)
+            rain = prepared.gauges(spec.gauges or gauges[0], block, FITTING_ROLES)
         else:
             rain = prepared.values(prepared.manifest.names("grid")[0], block).reshape(len(block), -1)
         found.append([np.nanmax(rain, 1, initial=0), np.nansum(rain, 1) / np.isfinite(rain).sum(1).clip(min=1)])
@@ -32,10 +32,10 @@ def _between(times: np.ndarray, first: dt.date, last: dt.date) -> np.ndarray:
 
 
 def choose_events(
-    prepared: Prepared, wish: Ensemble, times: np.ndarray, reach: np.timedelta64 | None = None
+    prepared: Prepared, spec: Ensemble, times: np.ndarray, reach: np.timedelta64 | None = None
 ) -> np.ndarray:
     """The ascending subset of `times` that `wish.events` stands for. `reach` is a forecast's longest lead time."""
-    events, chosen = wish.events, times[prepared.within("test", times)]
+    events, chosen = spec.events, times[prepared.within("test", times)]
     if isinstance(events, Between):
         chosen = _between(times, events.first, events.last)
     elif isinstance(events, list):
@@ -45,7 +45,7 @@ def choose_events(
                 raise InputError(f"events: nothing starts at {moment}. The data run from {times[0]} to {times[-1]}.")
         chosen = np.concatenate([times[:0], *found])
     elif isinstance(events, Heaviest) and len(chosen):
-        wetness = _wetness(prepared, wish, chosen, prepared.interval if reach is None else reach)
+        wetness = _wetness(prepared, spec, chosen, prepared.interval if reach is None else reach)
         by_peak, by_mean = np.argsort(-wetness, axis=1, kind="stable")
         peaks = by_peak[: events.peak]
         chosen = chosen[np.r_[peaks, by_mean[~np.isin(by_mean, peaks)][: events.mean]]]

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from primer_ray.ensemble_stores import FORMAT_VERSION
-from primer_ray.training.card import Card
+from primer_ray.model.metadata import ModelMetadata
+from primer_ray.store.ensembles import FORMAT_VERSION
 
 RAIN = {
     "standard_name": "lwe_thickness_of_precipitation_amount",
@@ -24,9 +24,9 @@ _ATTRIBUTES: dict[str, dict[str, Any]] = {
 }
 
 
-def coordinates(card: Card, events: dict[str, np.ndarray], members: int) -> dict[str, xr.Variable]:
+def coordinates(metadata: ModelMetadata, events: dict[str, np.ndarray], members: int) -> dict[str, xr.Variable]:
     """In the order of the dimensions. `events` is `time`, or `init_time` and `lead_time`, or empty."""
-    axes = events | {"member": np.arange(members), "lat": card.domain.lat, "lon": card.domain.lon}
+    axes = events | {"member": np.arange(members), "lat": metadata.domain.lat, "lon": metadata.domain.lon}
     return {name: xr.Variable(name, values, _ATTRIBUTES[name]) for name, values in axes.items()}
 
 

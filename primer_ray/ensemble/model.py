@@ -9,17 +9,17 @@ import pandas as pd
 import xarray as xr
 from pydantic import ValidationError
 
-from primer_ray import storage
 from primer_ray.config import Ensemble
 from primer_ray.config.loading import explain
 from primer_ray.data.domain import Domain
 from primer_ray.ensemble.arguments import events_of
 from primer_ray.ensemble.layout import RAIN, coordinates
-from primer_ray.ensemble.leads import Leads
-from primer_ray.ensemble.recipe import choose_recipe
-from primer_ray.ensemble.workers import load_drawer
+from primer_ray.ensemble.method import choose_method
+from primer_ray.ensemble.sampler import load_sampler
 from primer_ray.errors import InputError
-from primer_ray.training.files import leads_url, weights_url
+from primer_ray.model.lead_time import LeadTimeDecay
+from primer_ray.store import storage
+from primer_ray.store.paths import leads_url, weights_url
 
 
 class Model:
@@ -27,13 +27,13 @@ class Model:
 
     def __init__(self, output: str) -> None:
         self._output = output
-        self._drawers = {2: load_drawer(weights_url(output, 2))}
-        self._card = self._drawers[2].card
+        self._samplers = {2: load_sampler(weights_url(output, 2))}
+        self._metadata = self._samplers[2].metadata
         fits = storage.read_json(leads_url(output)) or {}
         self._leads = {
-            name: Leads.model_validate(fit["leads"])
+            name: LeadTimeDecay.model_validate(fit["leads"])
             for name, fit in fits.items()
-            if fit["model"] == self._card.fingerprint
+            if fit["model"] == self._metadata.fingerprint
         }
 
     @classmethod
@@ -43,22 +43,22 @@ class Model:
 
     @property
     def domain(self) -> Domain:
-        return self._card.domain
+        return self._metadata.domain
 
     @property
     def interval(self) -> str:
-        return self._card.interval
+        return self._metadata.interval
 
     def describe(self) -> dict[str, Any]:
         """What the model covers and what was fitted, as plain data."""
-        card = self._card
+        metadata = self._metadata
         return {
-            "fingerprint": card.fingerprint,
-            "domain": dataclasses.asdict(card.domain),
-            "interval": card.interval,
-            "sources": card.sources | dict.fromkeys(self._leads, "forecast"),
-            "methods": ["conditional", "sdedit"] if card.conditional else ["sdedit"],
-            "fitted": card.settings(),
+            "fingerprint": metadata.fingerprint,
+            "domain": dataclasses.asdict(metadata.domain),
+            "interval": metadata.interval,
+            "sources": metadata.sources | dict.fromkeys(self._leads, "forecast"),
+            "methods": ["conditional", "sdedit"] if metadata.conditional else ["sdedit"],
+            "fitted": metadata.settings(),
         }
 
     def sample(
@@ -82,7 +82,7 @@ class Model:
             source: The background's name in the config. Without it the background is taken to be unbiased.
             method, prior, tau: As for an ensemble in the config.
         """
-        known = self._card.names("grid") + list(self._leads)
+        known = self._metadata.names("grid") + list(self._leads)
         if source is not None and source not in known:
             raise InputError(f"source: the model knows {', '.join(known)}, not {source!r}. Leave it out for another.")
         if not 0 <= seed < 2**32:
@@ -92,20 +92,20 @@ class Model:
             "gauges": None if gauges is None or gauges.empty else "gauges",
         }
         try:
-            wish = Ensemble.model_validate(given | {"method": method, "prior": prior, "tau": tau, "members": members})
+            spec = Ensemble.model_validate(given | {"method": method, "prior": prior, "tau": tau, "members": members})
         except ValidationError as error:
             raise InputError(explain(error)) from error
-        recipe = choose_recipe(self._card, wish)
-        if recipe.stage not in self._drawers:
-            self._drawers[recipe.stage] = load_drawer(weights_url(self._output, recipe.stage))
+        chosen = choose_method(self._metadata, spec)
+        if chosen.stage not in self._samplers:
+            self._samplers[chosen.stage] = load_sampler(weights_url(self._output, chosen.stage))
 
-        events, evidence = events_of(self._card, background, gauges if wish.gauges else None, source)
-        leads = self._leads.get(source or "", Leads()) if "lead_time" in events else None
+        events, evidence = events_of(self._metadata, background, gauges if spec.gauges else None, source)
+        leads = self._leads.get(source or "", LeadTimeDecay()) if "lead_time" in events else None
         if background is not None and not leads and source in self._leads:  # a forecast, at an unknown lead time
             evidence = [one.scaled(self._leads[source].gain) for one in evidence]
-        coords = coordinates(self._card, events, members)
+        coords = coordinates(self._metadata, events, members)
         rain = np.stack(
-            [self._drawers[recipe.stage].draw(one, recipe, range(members), seed, leads) for one in evidence]
+            [self._samplers[chosen.stage].draw(one, chosen, range(members), seed, leads) for one in evidence]
         )
         shaped = rain.reshape([len(axis) for axis in coords.values()])
-        return xr.DataArray(shaped, coords, list(coords), "precipitation", RAIN | {"method": recipe.method})
+        return xr.DataArray(shaped, coords, list(coords), "precipitation", RAIN | {"method": chosen.method})

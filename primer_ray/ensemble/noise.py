@@ -5,16 +5,16 @@ import math
 import numpy as np
 
 from primer_ray.ensemble.evidence import Evidence
-from primer_ray.training.card import Calibration
+from primer_ray.model.metadata import Calibration
 
 _LONGEST_MEMORY = 24  # steps
 _FORGOTTEN = 0.05  # the weight below which an earlier step is left out
 
 
-def memory_weights(memory: float) -> np.ndarray:
+def memory_weights(lag1_correlation: float) -> np.ndarray:
     """w_j ∝ memory^j, with Σ w² = 1."""
-    reach = math.ceil(math.log(_FORGOTTEN) / math.log(memory)) if memory > _FORGOTTEN else 1
-    weights = memory ** np.arange(min(reach, _LONGEST_MEMORY), dtype=float)
+    reach = math.ceil(math.log(_FORGOTTEN) / math.log(lag1_correlation)) if lag1_correlation > _FORGOTTEN else 1
+    weights = lag1_correlation ** np.arange(min(reach, _LONGEST_MEMORY), dtype=float)
     return weights / np.linalg.norm(weights)
 
 
@@ -34,8 +34,8 @@ class MemberNoise:
         now, issued = _number(evidence.time, step), _number(evidence.issued, np.timedelta64(1, "m"))
         terms = {0: 1.0}
         if evidence.time is not None:
-            passing = memory_weights(fit.memory) * math.sqrt(1 - fit.lasting)
-            terms = {now - lag: float(weight) for lag, weight in enumerate(passing)} | {1: math.sqrt(fit.lasting)}
+            passing = memory_weights(fit.lag1_correlation) * math.sqrt(1 - fit.static_share)
+            terms = {now - lag: float(weight) for lag, weight in enumerate(passing)} | {1: math.sqrt(fit.static_share)}
         self._members = len(members)
         self._terms = [
             (weight, [np.random.default_rng([seed, member, issued, time]) for member in members])

@@ -9,10 +9,10 @@ import xarray as xr
 import zarr
 from zarr.storage import MemoryStore
 
-from primer_ray import storage
 from primer_ray.ensemble.layout import RAIN, framed
-from primer_ray.ensemble_stores import ROOT, WITHHELD, attributes
 from primer_ray.errors import InputError
+from primer_ray.store import storage
+from primer_ray.store.ensembles import ROOT, WITHHELD, attributes
 
 _VARIABLE = "precipitation"
 

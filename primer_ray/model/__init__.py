@@ -1,1 +1,1 @@
-"""The networks, and the operations on points that they are built from."""
+"""A trained model: its metadata, its networks, and the checkpoint file that holds both."""

@@ -2,32 +2,21 @@
 
 from dataclasses import dataclass
 
-NEIGHBOURHOOD = 256  # gauges that the margins see at once, in every preset
+from primer_ray.diffusion.network.architecture import Architecture
+
+NEIGHBOURHOOD = 256  # gauges that the marginals see at once, in every preset
 
 
 @dataclass(frozen=True)
-class Preset:
-    """Attributes:
-    width, blocks: Channels of the sparse blocks, and their number on each side of the U-Net.
-    embedding: Size of the time and source embeddings.
-    base, multipliers, depth: The U-Net's channels at each level, and its blocks for each level.
-    middle: Further blocks at its coarsest level.
-    attention: The first level of the U-Net with attention and dropout.
-    window: Side, in cells, of what the network sees at once. The U-Net's grid has half the resolution.
-    margin_width: Channels of the network for the cells' distributions.
-    steps: The most steps that each stage takes unless told otherwise.
-    batch: Samples in a step, over all workers, memory allowing.
+class Preset(Architecture):
+    """The sizes of the prior and of the marginals, and how long to train them.
+
+    Attributes:
+        margin_width: Channels of the network for the marginal distributions.
+        steps: The most steps that each stage takes unless told otherwise.
+        batch: Samples in a step, over all workers, memory allowing.
     """
 
-    width: int
-    blocks: int
-    embedding: int
-    base: int
-    multipliers: tuple[int, ...]
-    depth: int
-    middle: int
-    attention: int
-    window: int
     margin_width: int
     steps: tuple[int, int]
     batch: int
@@ -35,8 +24,64 @@ class Preset:
 
 
 PRESETS = {
-    "tiny": Preset(16, 1, 32, 16, (1, 2), 1, 0, 2, 48, 32, (300, 500), 16, 4e-3),
-    "small": Preset(24, 1, 64, 24, (1, 2, 2), 1, 0, 3, 64, 64, (1800, 2000), 16, 3e-3),
-    "base": Preset(96, 4, 192, 96, (1, 2, 4, 4), 2, 2, 2, 128, 128, (100_000, 30_000), 32, 3e-4),
-    "paper": Preset(192, 10, 384, 200, (1, 2, 4, 8), 2, 4, 2, 256, 128, (400_000, 100_000), 8, 1e-4),
+    "tiny": Preset(
+        width=16,
+        blocks=1,
+        embedding=32,
+        base=16,
+        multipliers=(1, 2),
+        depth=1,
+        middle=0,
+        attention=2,
+        window=48,
+        margin_width=32,
+        steps=(300, 500),
+        batch=16,
+        learning_rate=4e-3,
+    ),
+    "small": Preset(
+        width=24,
+        blocks=1,
+        embedding=64,
+        base=24,
+        multipliers=(1, 2, 2),
+        depth=1,
+        middle=0,
+        attention=3,
+        window=64,
+        margin_width=64,
+        steps=(1800, 2000),
+        batch=16,
+        learning_rate=3e-3,
+    ),
+    "base": Preset(
+        width=96,
+        blocks=4,
+        embedding=192,
+        base=96,
+        multipliers=(1, 2, 4, 4),
+        depth=2,
+        middle=2,
+        attention=2,
+        window=128,
+        margin_width=128,
+        steps=(100_000, 30_000),
+        batch=32,
+        learning_rate=3e-4,
+    ),
+    "paper": Preset(
+        width=192,
+        blocks=10,
+        embedding=384,
+        base=200,
+        multipliers=(1, 2, 4, 8),
+        depth=2,
+        middle=4,
+        attention=2,
+        window=256,
+        margin_width=128,
+        steps=(400_000, 100_000),
+        batch=8,
+        learning_rate=1e-4,
+    ),
 }

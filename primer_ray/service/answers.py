@@ -8,7 +8,7 @@ import xarray as xr
 
 from primer_ray.config.section import duration, first_instant
 from primer_ray.data.domain import Domain
-from primer_ray.data.gauges.limits import checked_rain
+from primer_ray.data.limits import checked_rain
 from primer_ray.data.regrid import onto_domain
 from primer_ray.errors import InputError
 from primer_ray.service import schemas

@@ -4,7 +4,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from primer_ray.training.card import Card
+from primer_ray.model.metadata import ModelMetadata
 
 Batch: TypeAlias = dict[str, np.ndarray]
 
@@ -13,7 +13,7 @@ def stacked(samples: list[Batch]) -> Batch:
     return {key: np.stack([sample[key] for sample in samples]) for key in samples[0]}
 
 
-def corner_around(card: Card, centre: np.ndarray) -> np.ndarray:
+def corner_around(metadata: ModelMetadata, centre: np.ndarray) -> np.ndarray:
     """First row and column of the network's window around a place, (..., 2), kept within the domain."""
-    window = np.array(card.window)
-    return np.minimum(np.maximum(centre.astype(int) - window // 2, 0), card.domain.shape - window)
+    window = np.array(metadata.window)
+    return np.minimum(np.maximum(centre.astype(int) - window // 2, 0), metadata.domain.shape - window)

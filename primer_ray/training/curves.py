@@ -7,11 +7,11 @@ from matplotlib.figure import Figure
 
 
 def loss_plot(histories: dict[int, list[dict[str, Any]]]) -> bytes:
-    """A PNG with a panel for the prior in each stage, and one for the margins."""
+    """A PNG with a panel for the prior in each stage, and one for the marginals."""
     panels = [
         (stage, part, history)
         for stage, history in histories.items()
-        for part in ("prior", "margins")
+        for part in ("prior", "marginals")
         if part in history[0]["training"]
     ]
     figure = Figure(figsize=(3.8 * len(panels), 3.2), layout="constrained")

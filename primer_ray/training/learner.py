@@ -10,16 +10,16 @@ import torch
 from torch import Tensor, distributed, nn
 from torch.nn.parallel import DistributedDataParallel
 
+from primer_ray.diffusion.network.precision import free_memory, has_bfloat16, samples_that_fit
 from primer_ray.errors import RunError
+from primer_ray.model.checkpoint import Checkpoint
+from primer_ray.model.networks import Networks
 from primer_ray.training.batches import Batch
-from primer_ray.training.checkpoint import Checkpoint
 from primer_ray.training.losses import Losses
 from primer_ray.training.muon import Muon
-from primer_ray.training.networks import Networks
 from primer_ray.training.plan import Plan
-from primer_ray.training.precision import free_memory, has_bfloat16, samples_that_fit
 
-# The margins are small in every preset, and learn at rates of their own: their hidden matrices, and the rest.
+# The marginals are small in every preset, and learn at rates of their own: their hidden matrices, and the rest.
 _MATRIX_RATE, _MARGIN_RATE = 1.5e-2, 6e-3
 _WEIGHTS = {"scores": 0.1, "correlation": 0.1}  # these two must not crowd out the losses whose weights they share
 _GIGABYTE = 2**30
@@ -36,14 +36,16 @@ def seed_torch(*numbers: int) -> None:
 def _optimisers(networks: Networks, plan: Plan) -> dict[str, torch.optim.Optimizer]:
     adam = partial(torch.optim.AdamW, betas=(0.9, 0.99), fused=True)
     prior = adam(networks.prior.parameters(), plan.learning_rate, weight_decay=0.01)
-    if not plan.card.conditional:
+    if not plan.metadata.conditional:
         return {"prior": prior}
-    margins = dict(networks.margins.named_parameters())
-    hidden = {name for name, one in margins.items() if one.ndim == 2 and min(one.shape) >= 30}
+    marginals = dict(networks.marginals.named_parameters())
+    hidden = {name for name, one in marginals.items() if one.ndim == 2 and min(one.shape) >= 30}
     return {
         "prior": prior,
-        "margins": adam([one for name, one in margins.items() if name not in hidden], _MARGIN_RATE, weight_decay=0.1),
-        "matrices": Muon([margins[name] for name in sorted(hidden)], _MATRIX_RATE, weight_decay=0.2),
+        "marginals": adam(
+            [one for name, one in marginals.items() if name not in hidden], _MARGIN_RATE, weight_decay=0.1
+        ),
+        "matrices": Muon([marginals[name] for name in sorted(hidden)], _MATRIX_RATE, weight_decay=0.2),
     }
 
 
@@ -51,14 +53,14 @@ class Learner:
     """The weights, their running average, the best average so far, and the optimisers."""
 
     def __init__(self, plan: Plan, device: torch.device) -> None:
-        seed_torch(plan.seed, plan.card.stage)
+        seed_torch(plan.seed, plan.metadata.stage)
         self.plan, self.step = plan, 0
-        self.networks = Networks(plan.card, plan.covered, plan.relief).to(device)
+        self.networks = Networks(plan.metadata, plan.covered, plan.climatology_factor).to(device)
         self.average = copy.deepcopy(self.networks).eval().requires_grad_(False)
         self.best = {name: tensor.to("cpu", copy=True) for name, tensor in self.average.state_dict().items()}
         self.optimisers = _optimisers(self.networks, plan)
         self.scaler = torch.GradScaler(device.type, enabled=device.type == "cuda" and not has_bfloat16(device))
-        self.losses: nn.Module = Losses(self.networks, plan.card)
+        self.losses: nn.Module = Losses(self.networks, plan.metadata)
         if distributed.is_initialized():
             self.losses = DistributedDataParallel(self.losses, broadcast_buffers=False, gradient_as_bucket_view=True)
         self._averaged: list[Tensor] = [*self.average.parameters()]
@@ -68,7 +70,7 @@ class Learner:
         share = 1 if device.type == "cuda" or not distributed.is_initialized() else distributed.get_world_size()
         memory = (free_memory(device) - 12 * sum(one.numel() for one in self._weights)) // _GIGABYTE * _GIGABYTE
         self.at_once = samples_that_fit(
-            memory / share / 2, plan.card.preset, math.prod(plan.card.window), training=True
+            memory / share / 2, plan.metadata.preset, math.prod(plan.metadata.window), training=True
         )
 
     def start_from(self, earlier: Networks) -> None:
@@ -104,8 +106,8 @@ class Learner:
             # float16 overflows now and then by design, and its scaler skips that step.
             if not (math.isfinite(sum(totals.values())) and (self.scaler.is_enabled() or norm.isfinite())):
                 raise RunError(
-                    f"The loss is not finite at step {self.step} of stage {plan.card.stage}. The last good "
-                    f"checkpoint is kept. Lower train.stage{plan.card.stage}.learning_rate and run again."
+                    f"The loss is not finite at step {self.step} of stage {plan.metadata.stage}. The last good "
+                    f"checkpoint is kept. Lower train.stage{plan.metadata.stage}.learning_rate and run again."
                 )
         warm = min(1, self.step / min(1000, 1 + plan.steps / 25))
         pace = warm * (1 + math.cos(math.pi * (self.step - 1) / plan.steps)) / 2
@@ -119,7 +121,7 @@ class Learner:
         return totals
 
     def keep(self, part: str) -> None:
-        """Make the averaged `prior` or `margins` the best so far."""
+        """Make the averaged `prior` or `marginals` the best so far."""
         for name, tensor in self.average.state_dict().items():
             if name.startswith(part):
                 self.best[name].copy_(tensor)

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from primer_ray import storage
 from primer_ray.errors import RunError
+from primer_ray.model.checkpoint import Checkpoint
+from primer_ray.store import storage
+from primer_ray.store.paths import checkpoint_url, progress_url, weights_url
 from primer_ray.training.batches import Batch
-from primer_ray.training.checkpoint import Checkpoint
-from primer_ray.training.files import checkpoint_url, progress_url, weights_url
 from primer_ray.training.learner import Learner, seed_torch
 from primer_ray.training.plan import Plan
 from primer_ray.training.validation import Validation
@@ -25,19 +25,19 @@ _PATIENCE = 4  # checks in a row at which nothing improved
 def _judged(plan: Plan, validation: dict[str, float]) -> dict[str, float]:
     """The loss by which each part's best weights are chosen. They overfit at different times."""
     prior = sum(weight * validation.get(f"prior: {name}", 0) for name, weight in plan.weights.items())
-    return {"prior": prior} | ({"margins": validation.get("margins", 0)} if plan.card.conditional else {})
+    return {"prior": prior} | ({"marginals": validation.get("marginals", 0)} if plan.metadata.conditional else {})
 
 
 def progress_so_far(plan: Plan) -> dict[str, Any]:
     """As the stage's checkpoint records it. None counts if it comes from other data or settings."""
-    url = checkpoint_url(plan.output, plan.card.stage)
+    url = checkpoint_url(plan.output, plan.metadata.stage)
     checkpoint = Checkpoint.header(url) if storage.exists(url) else None
-    return checkpoint.progress if checkpoint and checkpoint.card.fingerprint == plan.card.fingerprint else {}
+    return checkpoint.progress if checkpoint and checkpoint.metadata.fingerprint == plan.metadata.fingerprint else {}
 
 
 def run_stage(plan: Plan, batches: Iterable[Batch], device: torch.device, rank: int = 0, workers: int = 1) -> Learner:
     """Train from the checkpoint on, with one batch for each step that remains. Worker 0 does the writing."""
-    learner, stage = Learner(plan, device), plan.card.stage
+    learner, stage = Learner(plan, device), plan.metadata.stage
     history: list[dict[str, Any]] = progress_so_far(plan).get("history", [])
     if history:
         learner.restore(Checkpoint.load(checkpoint_url(plan.output, stage)))
@@ -75,7 +75,7 @@ def run_stage(plan: Plan, batches: Iterable[Batch], device: torch.device, rank: 
         finished = stalled or learner.step == plan.steps
         if rank == 0:
             progress = {"step": learner.step, "history": history, "finished": finished}
-            Checkpoint(plan.card, learner.tensors(), progress).save(checkpoint_url(plan.output, stage))
+            Checkpoint(plan.metadata, learner.tensors(), progress).save(checkpoint_url(plan.output, stage))
         if finished:
             break
     return learner

@@ -8,9 +8,9 @@ import numpy as np
 from primer_ray.config import Config
 from primer_ray.data.prepared import Prepared
 from primer_ray.errors import InputError
+from primer_ray.model.metadata import ModelMetadata
 from primer_ray.model.presets import PRESETS
 from primer_ray.training.batches import Batch
-from primer_ray.training.card import Card
 from primer_ray.training.samples import Samples
 from primer_ray.training.survey import survey
 
@@ -27,9 +27,9 @@ class Plan:
     """
 
     output: str
-    card: Card
+    metadata: ModelMetadata
     covered: np.ndarray
-    relief: np.ndarray
+    climatology_factor: np.ndarray
     seed: int
     steps: int
     batch: int
@@ -39,23 +39,23 @@ class Plan:
 
     def batch_at(self, samples: Samples, step: int, rank: int, workers: int) -> Batch:
         """One worker's share of a step."""
-        random, shared = (np.random.default_rng([self.seed, self.card.stage, step, n]) for n in (rank + 1, 0))
+        random, shared = (np.random.default_rng([self.seed, self.metadata.stage, step, n]) for n in (rank + 1, 0))
         count = math.ceil(self.batch / workers)
         # Evenly spaced picks give each batch close to the stated mix.
         picks = np.searchsorted(np.cumsum([*self.weights.values()]), (np.arange(count) + random.random()) / count)
         names = [list(self.weights)[min(pick, len(self.weights) - 1)] for pick in picks]
         batch = samples.fields(names, random)
-        return batch | samples.withholding(count, random, shared) if self.card.conditional else batch
+        return batch | samples.context_target(count, random, shared) if self.metadata.conditional else batch
 
 
-def source_weights(card: Card, stage: int, given: dict[str, float] | None) -> dict[str, float]:
+def source_weights(metadata: ModelMetadata, stage: int, given: dict[str, float] | None) -> dict[str, float]:
     """Stage 1 shares the grids evenly. Stage 2 gives half to the gauges, as the paper does."""
-    grids, gauges = card.names("grid"), card.names("gauges")
+    grids, gauges = metadata.names("grid"), metadata.names("gauges")
     if given is None:
         groups = [grids or gauges] if stage == 1 else [grids, gauges]
         given = {name: 1 / len(group) for group in groups for name in group}
     place = f"train.stage{stage}.weights"
-    if unknown := [name for name in given if name not in card.sources]:
+    if unknown := [name for name in given if name not in metadata.sources]:
         raise InputError(f"{place}: {unknown[0]} is a forecast, which is never trained on. Remove it here.")
     if not (total := sum(given.values())):
         raise InputError(f"{place} are all zero. Give at least one source a weight.")
@@ -65,18 +65,18 @@ def source_weights(card: Card, stage: int, given: dict[str, float] | None) -> di
 def plan_stage(config: Config, stage: int, fingerprint: str) -> Plan:
     prepared, preset = Prepared(config.output), PRESETS[config.model.preset]
     stages = {1: config.train.stage1, 2: config.train.stage2}
-    card, covered, relief = survey(prepared, preset, stage, fingerprint)
-    weights = {number: source_weights(card, number, one.weights) for number, one in stages.items()}
-    unweighted = {n: sorted({*card.sources} - {*weights[1], *weights[n]}) for n in range(1, stage + 1)}
+    metadata, covered, climatology_factor = survey(prepared, preset, stage, fingerprint)
+    weights = {number: source_weights(metadata, number, one.weights) for number, one in stages.items()}
+    unweighted = {n: sorted({*metadata.sources} - {*weights[1], *weights[n]}) for n in range(1, stage + 1)}
     settings = stages[stage]
     batch = settings.batch or preset.batch
     windows = len(prepared.steps("train")) * max(1, covered.sum() / preset.window**2)
     steps = min(preset.steps[stage - 1], max(_FEWEST_STEPS, round(_PASSES * windows / batch)))
     return Plan(
         output=config.output,
-        card=card.model_copy(update={"unweighted": unweighted}),
+        metadata=metadata.model_copy(update={"unweighted": unweighted}),
         covered=covered,
-        relief=relief,
+        climatology_factor=climatology_factor,
         seed=config.seed,
         steps=settings.steps or steps,
         batch=batch,

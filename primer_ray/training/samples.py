@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from primer_ray.data.cells import cell_means
+from primer_ray.data.domain import cell_means
 from primer_ray.data.prepared import FITTING_ROLES, Prepared
+from primer_ray.model.metadata import ModelMetadata
 from primer_ray.training.batches import Batch, corner_around, stacked
-from primer_ray.training.card import Card
-from primer_ray.training.withholding import Withholding
+from primer_ray.training.context_target import ContextTargetSampler
 
 _TRIES = 200
 
@@ -20,7 +20,7 @@ class Samples:
     """Random samples of one period, never of a test station."""
 
     prepared: Prepared
-    card: Card
+    metadata: ModelMetadata
     period: str
 
     @cached_property
@@ -29,16 +29,16 @@ class Samples:
 
     @cached_property
     def _positions(self) -> dict[str, np.ndarray]:
-        return {name: self.prepared.positions(name) for name in self.card.names("gauges")}
+        return {name: self.prepared.positions(name) for name in self.metadata.names("gauges")}
 
     @cached_property
     def _columns(self) -> dict[str, np.ndarray]:
         return {name: self.prepared.stations(name, FITTING_ROLES).index.to_numpy() for name in self._positions}
 
     @cached_property
-    def withholding(self) -> Withholding:
-        """The samples for the margins, from the same period."""
-        return Withholding(self.prepared, self.card, self.period)
+    def context_target(self) -> ContextTargetSampler:
+        """The samples for the marginals, from the same period."""
+        return ContextTargetSampler(self.prepared, self.metadata, self.period)
 
     def _readings(self, name: str, steps: np.ndarray) -> np.ndarray:
         return self.prepared.values(name, steps)[:, self._columns[name]]
@@ -51,18 +51,18 @@ class Samples:
         step = random.choice(self._steps, 1)
         if name in self._positions:
             position = self._positions[name]
-            corner = corner_around(self.card, random.choice(position))
-            rain = cell_means(position.astype(int) - corner, self._readings(name, step)[0], self.card.window)
+            corner = corner_around(self.metadata, random.choice(position))
+            rain = cell_means(position.astype(int) - corner, self._readings(name, step)[0], self.metadata.window)
         else:
-            corner = corner_around(self.card, random.integers(self.card.domain.shape))
+            corner = corner_around(self.metadata, random.integers(self.metadata.domain.shape))
             rain = self._grid_window(name, step, corner, random)
-        sample = {"field": self.card.transform.standard(rain), "corner": corner}
-        return sample | {"source": np.array(self.card.label(name))}, bool(np.isfinite(rain).any())
+        sample = {"field": self.metadata.transform.standard(rain), "corner": corner}
+        return sample | {"source": np.array(self.metadata.label(name))}, bool(np.isfinite(rain).any())
 
     def _grid_window(self, name: str, step: np.ndarray, corner: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """One point for each of the source's own cells, at a random place within it."""
         holders = self.prepared.holders(name)
-        rows, columns = (axis[a : a + n] for axis, a, n in zip(holders, corner, self.card.window, strict=True))
+        rows, columns = (axis[a : a + n] for axis, a, n in zip(holders, corner, self.metadata.window, strict=True))
         rain = self.prepared.values(name, step)[0][rows[:, None], columns]
         keep = (rows[:, None] >= 0) & (columns >= 0)
         if self.prepared.manifest.sources[name].coarse:

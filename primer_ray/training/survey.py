@@ -10,8 +10,8 @@ from primer_ray.data.domain import Domain
 from primer_ray.data.prepared import FITTING_ROLES, Prepared
 from primer_ray.data.transform import Transform
 from primer_ray.errors import InputError
+from primer_ray.model.metadata import ModelMetadata
 from primer_ray.model.presets import Preset
-from primer_ray.training.card import Card
 
 _MOST_STEPS = 2000
 _MOST_SITES = 1000
@@ -50,7 +50,7 @@ def _glance(prepared: Prepared, name: str, steps: np.ndarray, sites: np.ndarray)
     return _Glance(np.concatenate(values), covered, np.sqrt(mean * np.sqrt(square)))
 
 
-def _relief(glance: _Glance, power: float) -> np.ndarray:
+def _climatology_factor(glance: _Glance, power: float) -> np.ndarray:
     """Wetness over the domain's, as a root. A pattern made by few storms is mostly chance, and is flattened."""
     totals, known = np.nansum(glance.values, 1, float), glance.wetness > 0
     if not (known.any() and totals.any()):
@@ -64,9 +64,9 @@ def _thinned(rows: np.ndarray, most: int = _MOST_SITES) -> np.ndarray:
     return rows[np.sort(np.random.default_rng(0).permutation(len(rows))[:most])]
 
 
-def correlation_length(roots: np.ndarray, position: np.ndarray, spacing: float) -> float:
+def correlation_length(transformed: np.ndarray, position: np.ndarray, spacing: float) -> float:
     """The ℓ of the exp(−d/ℓ) that best matches the correlations between stations, (step, station)."""
-    anomaly = np.ma.masked_invalid(roots).anom(0)
+    anomaly = np.ma.masked_invalid(transformed).anom(0)
     known, filled = (~np.ma.getmaskarray(anomaly)).astype(float), anomaly.filled(0).astype(float)
     power = filled.T**2 @ known
     upper = np.triu_indices(len(position), 1)
@@ -95,7 +95,9 @@ def _gain(readings: np.ndarray, grid: np.ndarray) -> float:
     return float(np.clip(observed / estimated, 0.1, 10)) if observed and estimated else 1.0
 
 
-def survey(prepared: Prepared, preset: Preset, stage: int, fingerprint: str) -> tuple[Card, np.ndarray, np.ndarray]:
+def survey(
+    prepared: Prepared, preset: Preset, stage: int, fingerprint: str
+) -> tuple[ModelMetadata, np.ndarray, np.ndarray]:
     """The card of a new model, the cells that some source covers, and the relief of each fine grid."""
     manifest, domain = prepared.manifest, prepared.domain
     grids, gauges = manifest.names("grid"), manifest.names("gauges")
@@ -117,7 +119,7 @@ def survey(prepared: Prepared, preset: Preset, stage: int, fingerprint: str) -> 
     ground = position * [1, domain.aspect]
     spacing = _spacing(ground, domain)
     days = len(np.unique(prepared.times[training].astype("datetime64[W]").astype(int) % 52)) * 7
-    card = Card(
+    metadata = ModelMetadata(
         fingerprint=fingerprint,
         stage=stage,
         preset=preset,
@@ -128,10 +130,13 @@ def survey(prepared: Prepared, preset: Preset, stage: int, fingerprint: str) -> 
         transform=transform,
         gain={name: _gain(rain, glances[name].values) for name in grids},
         spacing=spacing,
-        length=correlation_length(transform.root(rain), _thinned(ground), spacing),
+        length=correlation_length(transform.forward(rain), _thinned(ground), spacing),
         seasonal=days > 300,
     )
     covered = np.any([glance.covered for glance in glances.values()], axis=0)
     flat = np.ones(domain.shape)
-    relief = [flat if name in card.coarse else _relief(glances[name], transform.power) for name in card.sources]
-    return card, covered if grids else np.ones_like(covered), np.array(relief, np.float32)
+    climatology_factor = [
+        flat if name in metadata.coarse else _climatology_factor(glances[name], transform.power)
+        for name in metadata.sources
+    ]
+    return metadata, covered if grids else np.ones_like(covered), np.array(climatology_factor, np.float32)

@@ -23,27 +23,27 @@ class Validation:
         self.learner, self.batches = learner, {}
         if not len(prepared.steps("validate")):
             return
-        samples, names = Samples(prepared, plan.card, "validate"), list(plan.card.sources)
+        samples, names = Samples(prepared, plan.metadata, "validate"), list(plan.metadata.sources)
         # About a tenth of the work of training, over all the checks of a stage.
         for number in range(rank, int(np.clip(plan.steps // 40, 4, _MOST_BATCHES)), workers):
             random = np.random.default_rng([plan.seed, number])
             batch = samples.fields([names[(number + n) % len(names)] for n in range(_BATCH)], random)
-            if plan.card.conditional:
-                batch |= samples.withholding(_BATCH, random, random)
+            if plan.metadata.conditional:
+                batch |= samples.context_target(_BATCH, random, random)
             self.batches[number] = batch
 
     @torch.no_grad()
     def __call__(self) -> dict[str, float]:
-        """Mean losses, named `prior: SOURCE`, `margins`, `correlation` and `scores`. None without such a period."""
-        card, found = self.learner.plan.card, defaultdict[str, list[float]](list)
-        losses = Losses(self.learner.average, card).eval()
+        """Mean losses, named `prior: SOURCE`, `marginals`, `correlation` and `scores`. None without such a period."""
+        metadata, found = self.learner.plan.metadata, defaultdict[str, list[float]](list)
+        losses = Losses(self.learner.average, metadata).eval()
         for number, batch in self.batches.items():
             seed_torch(number)
             for piece in self.learner.pieces(batch):
                 errors = losses(piece)
                 prior, filled = errors.pop("prior"), piece["field"].isfinite().flatten(1).any(1)
-                for name in card.sources:
-                    errors[f"prior: {name}"] = prior[filled & (piece["source"] == card.label(name))]
+                for name in metadata.sources:
+                    errors[f"prior: {name}"] = prior[filled & (piece["source"] == metadata.label(name))]
                 for name, values in errors.items():
                     found[name] += values.tolist()
         shares = [dict(found)]

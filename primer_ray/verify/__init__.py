@@ -9,8 +9,8 @@ __all__ = ["verify"]
 
 def verify(config: Config) -> dict[str, Any]:
     """Score the config's ensembles at the test stations, write `<output>/report`, and return the scores."""
-    from primer_ray import storage
+    from primer_ray.store import storage
     from primer_ray.verify.configured import configured_study
-    from primer_ray.verify.report import write_report
+    from primer_ray.verify.report.writing import write_report
 
     return write_report(configured_study(config), storage.join(config.output, "report"))

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from primer_ray import storage
 from primer_ray.config import Config, Ensemble
 from primer_ray.config.schema import Heaviest
 from primer_ray.data.prepared import FITTING_ROLES, Prepared
-from primer_ray.ensemble_stores import ensemble_url
 from primer_ray.errors import InputError
+from primer_ray.store import storage
+from primer_ray.store.ensembles import ensemble_url
+from primer_ray.verify.baselines import KINDS, Rivals
 from primer_ray.verify.cases import Cases
 from primer_ray.verify.gauges import prepared_gauges
-from primer_ray.verify.rivals import KINDS, Rivals
 from primer_ray.verify.stores import Store
 from primer_ray.verify.study import Entrant, Prior, Rival, Study
 

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from primer_ray import storage
-from primer_ray.data.cells import edges, holding
+from primer_ray.data.domain import edges, holding
 from primer_ray.data.intervals import spell
 from primer_ray.data.regrid import spacing
-from primer_ray.ensemble_stores import FORMAT_VERSION
 from primer_ray.errors import InputError
+from primer_ray.store import storage
+from primer_ray.store.ensembles import FORMAT_VERSION
 from primer_ray.verify.cases import Cases, blocks
 from primer_ray.verify.sites import Sites
 

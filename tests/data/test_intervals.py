@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from primer_ray.data.intervals import sum_into
-from tests.data.files import HOUR, START, hours
+from tests.files import HOUR, START, hours
 
 DAY = 24 * HOUR
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from primer_ray.data.domain import Domain
 from primer_ray.data.regrid import onto_domain
-from tests.data.files import showers
+from tests.files import showers
 
 seeded = settings(derandomize=True, deadline=None, max_examples=100)
 domains = st.builds(

@@ -3,8 +3,8 @@
 import pytest
 import torch
 
-from primer_ray.diffusion.conditional import normal_scores
-from primer_ray.diffusion.gaussian import correlation, gaussian_field
+from primer_ray.conditional.copula import correlation, gaussian_field
+from primer_ray.conditional.flow import latent_field
 from primer_ray.diffusion.inpainting import inpainting
 from primer_ray.diffusion.mollifier import Mollifier
 from primer_ray.diffusion.objective import clean_estimate, noised
@@ -98,7 +98,7 @@ def test_the_flow_of_normal_scores_reaches_a_gaussian_target():
         alpha, sigma = ALPHA[step], SIGMA[step]
         return alpha * sigma * (1 - variance) / (alpha**2 * variance + sigma**2) * (state - alpha * mean) - sigma * mean
 
-    scores = normal_scores(velocity, torch.randn(100_000), trust=1)
+    scores = latent_field(velocity, torch.randn(100_000), flow_weight=1)
     assert scores.mean() == pytest.approx(mean, abs=0.025)
     assert scores.var() == pytest.approx(variance, abs=0.035)
 

@@ -17,7 +17,7 @@ import pytest
 import xarray as xr
 
 from analysis.benchmarks.serve import free_port
-from primer_ray.training.files import checkpoint_url, read_record
+from primer_ray.store.paths import checkpoint_url, read_record
 
 ROOT = Path(__file__).parents[2]
 BIN = Path(sys.executable).parent

@@ -47,7 +47,7 @@ def test_two_workers_read_different_samples_survive_a_kill_and_end_with_equal_we
 def test_a_fault_of_the_run_itself_is_raised_as_it_is_and_not_tried_again(study, tmp_path, monkeypatch):
     attempts = []
 
-    def full_disk(plan, first, crew):
+    def full_disk(plan, first, resources):
         attempts.append(first)
         raise WorkerGroupError("A worker failed.", worker_failures={0: OSError("No space left on device")})
 
@@ -60,7 +60,7 @@ def test_a_fault_of_the_run_itself_is_raised_as_it_is_and_not_tried_again(study,
 @pytest.mark.usefixtures("ray_session")
 def test_more_workers_than_the_cluster_can_ever_hold_are_refused():
     with pytest.raises(InputError, match="can never have more than"):
-        trainer.choose_crew(capacity("CPU") + capacity("GPU") + 1, batch=16)
+        trainer.choose_resources(capacity("CPU") + capacity("GPU") + 1, batch=16)
 
 
 @pytest.mark.usefixtures("ray_session")

@@ -22,8 +22,8 @@ def config(study, tmp_path):
 
 
 def write(config, name, like, mapper=map, fingerprint="a", **changes):
-    wish = Ensemble.model_validate(config.ensembles[like].model_dump() | changes)
-    generation.write_ensemble(config, name, wish, f"{config.output} {fingerprint}", None, mapper)
+    spec = Ensemble.model_validate(config.ensembles[like].model_dump() | changes)
+    generation.write_ensemble(config, name, spec, f"{config.output} {fingerprint}", None, mapper)
     return members(config, name)
 
 

@@ -3,12 +3,12 @@ import pytest
 
 from primer_ray.ensemble.evidence import Evidence
 from primer_ray.ensemble.noise import MemberNoise
-from primer_ray.training.card import Calibration
+from primer_ray.model.metadata import Calibration
 
 DAY = np.timedelta64(1, "D")
 
 
-def noise(day, members=range(2), fit=Calibration(memory=0.6, lasting=0.2)):  # noqa: B008
+def noise(day, members=range(2), fit=Calibration(lag1_correlation=0.6, static_share=0.2)):  # noqa: B008
     return MemberNoise(3, members, Evidence(np.datetime64("1969-12-30") + day * DAY), DAY, fit)(100_000)
 
 

@@ -8,12 +8,12 @@ import torch
 
 from primer_ray import InputError, RunError
 from primer_ray.data.prepared import Prepared
-from primer_ray.training.checkpoint import Checkpoint
-from primer_ray.training.files import checkpoint_url, read_record, weights_url
+from primer_ray.diffusion.network.precision import has_bfloat16, mixed_precision
+from primer_ray.model.checkpoint import Checkpoint
+from primer_ray.store.paths import checkpoint_url, read_record, weights_url
 from primer_ray.training.learner import Learner
 from primer_ray.training.loop import progress_so_far, run_stage
 from primer_ray.training.plan import plan_stage
-from primer_ray.training.precision import has_bfloat16, mixed_precision
 from primer_ray.training.samples import Samples
 from tests.runs import copy_of
 
@@ -26,7 +26,7 @@ def plan(study, tmp_path):
 
 
 def batches(plan, first=0, stop=None):
-    samples = Samples(Prepared(plan.output), plan.card, "train")
+    samples = Samples(Prepared(plan.output), plan.metadata, "train")
     return [plan.batch_at(samples, step, 0, 1) for step in range(first, stop or plan.steps)]
 
 
@@ -34,7 +34,7 @@ def test_a_resumed_stage_ends_with_the_weights_of_an_unbroken_one(plan):
     run_stage(plan, batches(plan, stop=15), CPU)
     assert progress_so_far(plan)["step"] == 10
     resumed = run_stage(plan, batches(plan, first=10), CPU)
-    other = dataclasses.replace(plan, card=plan.card.model_copy(update={"fingerprint": "other settings"}))
+    other = dataclasses.replace(plan, metadata=plan.metadata.model_copy(update={"fingerprint": "other settings"}))
     assert not progress_so_far(other)
     torch.testing.assert_close(resumed.tensors(), run_stage(other, batches(plan), CPU).tensors(), atol=0, rtol=0)
 
@@ -59,7 +59,7 @@ def test_training_stops_once_the_validation_loss_stalls(plan, monkeypatch):
     losses = iter([3, 2, 2.5, 2.6, 2.7, 2.8, 1])
     monkeypatch.setattr(
         "primer_ray.training.loop.Validation",
-        lambda *_: lambda: dict.fromkeys(["prior: gauges", "margins"], next(losses)),
+        lambda *_: lambda: dict.fromkeys(["prior: gauges", "marginals"], next(losses)),
     )
     patient = dataclasses.replace(plan, steps=120, patient=True)
     assert run_stage(patient, batches(patient), CPU).step == 60
@@ -69,15 +69,15 @@ def test_training_stops_once_the_validation_loss_stalls(plan, monkeypatch):
 def test_a_batch_too_large_for_memory_is_taken_in_pieces(plan):
     learner = Learner(plan, CPU)
     learner.at_once = 3
-    assert [len(piece["roots"]) for piece in learner.pieces(batches(plan, stop=1)[0])] == [3, 1]
+    assert [len(piece["transformed"]) for piece in learner.pieces(batches(plan, stop=1)[0])] == [3, 1]
     assert 0.2 < learner.learn(batches(plan, stop=1)[0])["prior"] < 3
 
 
 def test_bfloat16_is_used_only_where_the_processor_has_it(plan, monkeypatch):
-    wide = dataclasses.replace(plan.card.preset, width=96)
+    wide = dataclasses.replace(plan.metadata.preset, width=96)
     with mixed_precision(CPU, wide):
         assert torch.is_autocast_enabled("cpu") == has_bfloat16(CPU)
-    monkeypatch.setattr("primer_ray.training.precision.has_bfloat16", lambda _: False)
+    monkeypatch.setattr("primer_ray.diffusion.network.precision.has_bfloat16", lambda _: False)
     with mixed_precision(CPU, wide):
         assert not torch.is_autocast_enabled("cpu")
 
@@ -89,8 +89,8 @@ def test_sources_are_mixed_by_weight(study, tmp_path):
 
 
 def test_a_coarse_source_keeps_its_own_cells_and_gauges_stay_points(plan):
-    prepared, transform = Prepared(plan.output), plan.card.transform
-    fields = Samples(prepared, plan.card, "train").fields(["reanalysis", "gauges"] * 5, np.random.default_rng(0))[
+    prepared, transform = Prepared(plan.output), plan.metadata.transform
+    fields = Samples(prepared, plan.metadata, "train").fields(["reanalysis", "gauges"] * 5, np.random.default_rng(0))[
         "field"
     ]
     rows, columns = prepared.holders("reanalysis")
@@ -107,19 +107,19 @@ def test_a_coarse_source_keeps_its_own_cells_and_gauges_stay_points(plan):
 
 def test_each_source_has_a_validation_loss(study):
     last = read_record(study.output, 2)["history"][-1]["validation"]
-    assert {"prior: satellite", "prior: reanalysis", "prior: gauges", "margins"} <= set(last)
+    assert {"prior: satellite", "prior: reanalysis", "prior: gauges", "marginals"} <= set(last)
 
 
 def test_a_checkpoint_is_plain_safetensors_with_all_that_sampling_needs(study):
     with safetensors.safe_open(weights_url(study.output, 2), "pt") as file:
-        card = json.loads(file.metadata()["primer"])["card"]
-    assert (card["format_version"], card["domain"]["rows"], card["sources"]["gauges"]) == (1, 10, "gauges")
-    assert 0.3 <= card["transform"]["power"] <= 0.6
+        metadata = json.loads(file.metadata()["primer"])["card"]
+    assert (metadata["format_version"], metadata["domain"]["rows"], metadata["sources"]["gauges"]) == (1, 10, "gauges")
+    assert 0.3 <= metadata["transform"]["power"] <= 0.6
 
 
 def test_a_damaged_or_later_checkpoint_is_refused(study, tmp_path):
     good = Checkpoint.load(weights_url(study.output, 2))
-    Checkpoint(good.card.model_copy(update={"format_version": 99}), good.tensors).save(str(tmp_path / "later"))
+    Checkpoint(good.metadata.model_copy(update={"format_version": 99}), good.tensors).save(str(tmp_path / "later"))
     (tmp_path / "cut").write_bytes((tmp_path / "later").read_bytes()[:5000])
     (tmp_path / "text").write_text("These are no weights.")
     for name, cause in (("later", "format version 99"), ("cut", "damaged"), ("text", "damaged"), ("none", "not exist")):

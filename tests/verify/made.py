@@ -8,10 +8,10 @@ import pandas as pd
 import xarray as xr
 from scipy.ndimage import gaussian_filter
 
-from primer_ray import storage
 from primer_ray.config import Config
 from primer_ray.data.domain import Domain
 from primer_ray.data.manifest import Entry, Manifest, manifest_url
+from primer_ray.store import storage
 
 DAY = np.timedelta64(86400, "s")
 DOMAIN = Domain(south=10, west=20, resolution=0.1, rows=10, columns=14)

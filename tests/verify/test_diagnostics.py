@@ -11,7 +11,7 @@ from primer_ray.verify.diagnostics.persistence import Persistence
 from primer_ray.verify.diagnostics.spectrum import mean_spectrum
 from primer_ray.verify.scores import correlation
 from primer_ray.verify.sites import KM_PER_DEGREE, MAX_PAIRS, Sites
-from primer_ray.verify.tally import Tally
+from primer_ray.verify.statistics import Tally
 from tests.verify.made import DAY, TIMES
 
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from primer_ray import storage
 from primer_ray.data.manifest import Finding
 from primer_ray.errors import InputError
+from primer_ray.store import storage
 from primer_ray.verify import verify
 from tests.browser import open_page
 from tests.verify.made import DAY, TEST, TIMES, World, configure, crps_by_pairs, write_store
@@ -123,9 +123,9 @@ def test_a_users_file_is_not_overwritten(world, tmp_path):
 @pytest.mark.parametrize(
     ("modules", "unwanted"),
     [
-        ("primer_ray.verify.summary", {"numpy"}),
+        ("primer_ray.verify.report.summary", {"numpy"}),
         (
-            "primer_ray.verify.configured, primer_ray.verify.report, primer_ray.verify.standalone",
+            "primer_ray.verify.configured, primer_ray.verify.report.writing, primer_ray.verify.standalone",
             {"torch", "ray"},
         ),
     ],

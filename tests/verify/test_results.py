@@ -8,11 +8,11 @@ from scipy import stats
 from primer_ray.data.domain import Domain
 from primer_ray.errors import InputError
 from primer_ray.verify import cases
+from primer_ray.verify.comparison import hold_contests
 from primer_ray.verify.configured import configured_study
-from primer_ray.verify.contest import hold_contests
 from primer_ray.verify.diagnostics.climate import compare_climate
-from primer_ray.verify.results import all_scores
-from primer_ray.verify.summary import score_rows, summary_lines
+from primer_ray.verify.report.results import all_scores
+from primer_ray.verify.report.summary import score_rows, summary_lines
 from tests.verify.made import DAY, PERIODS, TEST, TIMES, World, configure, crps_by_pairs, write_store
 
 CORRECTED = {"background": "satellite"}

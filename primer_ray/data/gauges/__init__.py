@@ -1,5 +1,0 @@
-"""Checking gauge records, and writing them to the prepared store."""
-
-from primer_ray.data.gauges.preparation import prepare_gauges
-
-__all__ = ["prepare_gauges"]

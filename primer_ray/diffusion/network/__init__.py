@@ -1,0 +1,1 @@
+"""The network of the diffusion prior, which takes rain at any set of points."""

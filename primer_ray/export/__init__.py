@@ -1,0 +1,1 @@
+"""Ensembles as files for other programs: a GIS, a spreadsheet, a hydrological model."""

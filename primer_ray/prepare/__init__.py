@@ -1,0 +1,1 @@
+"""From opened sources to one prepared store: a common domain and time axis, periods, and quality control."""

@@ -1,0 +1,101 @@
+"""What grids and forecasts share on their way to the store: cutting to the domain, summing, checking."""
+
+import dataclasses
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from primer_ray.data.domain import Domain
+from primer_ray.data.intervals import sum_into, target_steps
+from primer_ray.data.manifest import Finding
+from primer_ray.data.regrid import Regridding, regridding
+from primer_ray.errors import InputError
+from primer_ray.readers.grids.fields import BLOCK_VALUES
+from primer_ray.readers.grids.record import GridRecord
+
+
+@dataclass(frozen=True)
+class Placed:
+    """A record cut to a domain. `lat` and `lon` are the cells that it is stored on."""
+
+    record: GridRecord
+    way: Regridding
+    lat: np.ndarray
+    lon: np.ndarray
+
+    @property
+    def values_a_field(self) -> int:
+        return len(self.record.lat) * len(self.record.lon)
+
+    def select(self, which: np.ndarray | slice) -> "Placed":
+        return dataclasses.replace(self, record=self.record.select(which))
+
+    def summed(self, start: np.datetime64, interval: np.timedelta64, n_steps: int) -> tuple[np.ndarray, Counter[str]]:
+        """Sums over `n_steps` intervals from `start`, (step, lat, lon), and the counts of the checks."""
+        record, batch = self.record, max(1, BLOCK_VALUES // self.values_a_field)
+        targets = target_steps(record.starts, record.ends, start, interval)
+        totals = np.full((n_steps, len(self.lat), len(self.lon)), np.nan, np.float32)
+        counts: Counter[str] = Counter()
+        low, last = np.searchsorted(targets, [0, n_steps])
+        while low < last:  # a batch, and on to the end of its last interval
+            high = np.searchsorted(targets, targets[min(low + batch, last) - 1], "right")
+            parts = []
+            for first in range(low, high, batch):
+                values, seen = record.screened(first, min(first + batch, high))
+                parts.append(values if self.way.coarse else self.way(values))
+                counts += seen
+            first, stop = targets[low], targets[high - 1] + 1
+            totals[first:stop] = sum_into(
+                np.concatenate(parts),
+                record.starts[low:high],
+                record.ends[low:high],
+                start + first * interval,
+                interval,
+                stop - first,
+            )
+            low = high
+        return totals, counts
+
+
+def place(name: str, record: GridRecord, domain: Domain) -> Placed:
+    way = regridding(record.lat, record.lon, domain)
+    if way is None:
+        raise InputError(
+            f"{name} (latitude {record.lat[0]:g} to {record.lat[-1]:g}, longitude {record.lon[0]:g} to "
+            f"{record.lon[-1]:g}) does not overlap the domain (latitude {domain.lat[0]:g} to "
+            f"{domain.lat[-1]:g}, longitude {domain.lon[0]:g} to {domain.lon[-1]:g}). Use a file that "
+            "covers it, or correct `domain`."
+        )
+    lat, lon = (way.lat, way.lon) if way.coarse else (domain.lat, domain.lon)
+    return Placed(record.crop(way.rows, way.columns), way, lat, lon)
+
+
+def screening_findings(name: str, record: GridRecord, counts: Counter[str]) -> list[Finding]:
+    """What the reader dropped. More than a few such values mean that the file is misread."""
+    place = f"{record.name}: {record.variable}"
+    if counts["impossible"] > max(10, counts["wet"] / 100):
+        raise InputError(
+            f"{place}, read in {record.native_units!r}, is above any rain ever measured in "
+            f"{counts['impossible']:,} places. State its true `units`, or its code for no value as "
+            "`missing`."
+        )
+    if counts["fallen"] > max(10, counts["wet"] / 20):
+        raise InputError(
+            f"{place} was read as running totals, yet falls in {counts['fallen']:,} places. Correct `accumulation`."
+        )
+    reasons = {
+        "negative": "were -1 or less, and so codes for no value",
+        "fallen": "were falls of a running total by 1 mm or more",
+        "impossible": "were above any rain ever measured",
+    }
+    return [
+        Finding(
+            source=name,
+            check=check,
+            message=f"{counts[check]:,} values {reason}, and were dropped.",
+            dropped=counts[check],
+        )
+        for check, reason in reasons.items()
+        if counts[check]
+    ]

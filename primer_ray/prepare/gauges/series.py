@@ -1,0 +1,71 @@
+"""The passes over a prepared gauge series. Each holds one block of steps at a time."""
+
+import hashlib
+from collections.abc import Iterator
+
+import numpy as np
+import zarr
+
+from primer_ray.data.intervals import sum_into, target_steps
+from primer_ray.prepare.gauges.limits import Limits
+from primer_ray.prepare.gauges.runs import Run, faulty_runs
+from primer_ray.readers.record import GaugeRecord
+
+_BLOCK_VALUES = 750_000
+
+
+def _open(url: str) -> zarr.Array:
+    return zarr.open_array(url, path="precipitation", mode="r+")
+
+
+def blocks(array: zarr.Array) -> list[tuple[int, int]]:
+    """Ranges of steps made of whole chunks, so that no two tasks write the same chunk."""
+    size = array.chunks[0] * max(1, _BLOCK_VALUES // (array.chunks[0] * array.shape[1]))
+    return [(first, min(first + size, array.shape[0])) for first in range(0, array.shape[0], size)]
+
+
+def fill(
+    array: zarr.Array, record: GaugeRecord, kept: np.ndarray, times: np.ndarray, interval: np.timedelta64
+) -> Limits:
+    """Sum the kept stations' possible readings into the steps that start at `times`."""
+    limits = Limits.of(len(kept))
+    targets = target_steps(record.starts, record.ends, times[0], interval)
+    parts = max(1, interval // (record.ends - record.starts).min())
+    size = max(1, _BLOCK_VALUES // (parts * len(record.stations)))
+    for first, stop in blocks(array):
+        sums = np.full((stop - first, len(kept)), np.nan, np.float32)
+        for step in range(first, stop, size):
+            count = min(size, stop - step)
+            low, high = np.searchsorted(targets, [step, step + count])
+            if low < high:
+                starts, ends = record.starts[low:high], record.ends[low:high]
+                values = limits.screen(record.read(low, high)[:, kept], ends - starts)
+                sums[step - first :][:count] = sum_into(values, starts, ends, times[step], interval, count)
+        array[first:stop] = sums
+    return limits
+
+
+def find_runs(url: str, witnesses: np.ndarray, interval: np.timedelta64, span: tuple[int, int]) -> list[Run]:
+    """The faulty runs within a range of steps, judged by that range alone."""
+    array = _open(url)
+
+    def steps() -> Iterator[np.ndarray]:
+        for first, stop in blocks(array):
+            if first < span[1] and stop > span[0]:
+                yield from np.asarray(array[max(first, span[0]) : min(stop, span[1])])
+
+    return faulty_runs(steps(), span[0], witnesses, interval)
+
+
+def finish(url: str, fitting: np.ndarray, task: tuple[int, int, list[Run]]) -> list[bytes]:
+    """Blank the runs in one block. Returns a digest of each step's fitting stations; empty if all missing."""
+    first, stop, runs = task
+    array = _open(url)
+    values = np.array(array[first:stop])
+    for run in runs:
+        values[max(run.first - first, 0) : run.stop - first, run.station] = np.nan
+    if runs:
+        array[first:stop] = values
+    # NaN and zero each have several bit patterns.
+    plain = np.nan_to_num(values[:, fitting], nan=-1) + np.float32(0)
+    return [hashlib.sha256(step.tobytes()).digest() if (step >= 0).any() else b"" for step in plain]

@@ -1,0 +1,55 @@
+"""Domain, time axis and periods: as the config states them, or else worked out from the data."""
+
+import datetime as dt
+from collections.abc import Mapping
+
+import numpy as np
+
+from primer_ray.config import Config
+from primer_ray.data.intervals import spell
+from primer_ray.data.manifest import Manifest
+from primer_ray.errors import InputError
+from primer_ray.prepare.layout.clock import choose_interval, choose_origin, offset_findings
+from primer_ray.prepare.layout.extent import choose_domain
+from primer_ray.prepare.layout.periods import choose_periods
+from primer_ray.readers.record import Record
+from primer_ray.store.inputs import event_spans
+
+MAX_STEPS = 2_000_000  # a century of half hours
+
+
+def plan(config: Config, records: Mapping[str, Record]) -> Manifest:
+    """A manifest with no sources yet. Forecasts have no say in it, so adding one leaves a model valid."""
+    series = {name: record for name, record in records.items() if record.kind != "forecast"}
+    if not series:
+        raise InputError(
+            f"{', '.join(records)}: a forecast is corrected but never trained on. Add a grid or gauges to `sources`."
+        )
+    domain = choose_domain(config.domain, series)
+    interval = choose_interval(config.interval, series)
+    origin = choose_origin(series, interval)
+    periods, findings = choose_periods(config.periods.spans(), records, origin, interval)
+
+    spans = [span for pairs in periods.values() for span in pairs] + event_spans(config)
+    earliest, latest = np.array([min(spans)[0], max(last for _, last in spans)], "datetime64[s]")
+    start = origin - (origin - earliest) // interval * interval
+    end = origin + ((latest - origin) // interval + 1) * interval
+    # A step either side, where there is one: a model looks at the steps next to the one that it draws.
+    start -= interval * any(record.starts[0] <= start - interval for record in series.values())
+    end += interval * any(record.ends[-1] >= end + interval for record in series.values())
+    steps = int((end - start) // interval)
+    if steps > MAX_STEPS:
+        raise InputError(
+            f"The periods and events run from {earliest} to {latest}: {steps:,} steps, over the limit of "
+            f"{MAX_STEPS:,}. Shorten them, or lengthen `interval`."
+        )
+    return Manifest(
+        inputs="",
+        domain=domain,
+        interval=spell(interval),
+        start=start.astype(dt.datetime),
+        steps=steps,
+        periods=periods,
+        sources={},
+        findings=offset_findings(series, origin, interval) + findings,
+    )

@@ -1,0 +1,145 @@
+"""A first config for a user's files."""
+
+import datetime as dt
+import glob
+import logging
+import os
+import textwrap
+
+import yaml
+
+from primer_ray.config import Config
+from primer_ray.data.intervals import spell, usual
+from primer_ray.data.manifest import Entry, Manifest
+from primer_ray.errors import InputError, NoOverlapError
+from primer_ray.prepare.layout import plan
+from primer_ray.prepare.products import Product, sort_into_products
+from primer_ray.store import storage
+from primer_ray.store.inputs import expand
+
+logger = logging.getLogger(__name__)
+
+
+def _quoted(text: str) -> str:
+    """As YAML, on one line."""
+    return yaml.safe_dump(text, default_style='"', allow_unicode=True, width=float("inf")).strip()
+
+
+def _comment(text: str, indent: str = "") -> list[str]:
+    """Text from a file cannot break out of it."""
+    plain = "".join(letter if letter.isprintable() else " " for letter in text)
+    return [f"{indent}# {line}" for line in textwrap.wrap(plain, 100, break_long_words=False, break_on_hyphens=False)]
+
+
+def _to_do(problem: str, indent: str = "") -> list[str]:
+    logger.warning("The config needs your attention before it runs. %s", problem)
+    return _comment(f"FILL IN: {problem}", indent)
+
+
+def _relative(url: str, config_path: str) -> str:
+    local, config = storage.local_path(url), storage.local_path(config_path)
+    if not (local and config):
+        return _quoted(url)
+    path = os.path.relpath(local, config.parent)
+    return _quoted(f"./{path}" if path.startswith("~") else path)
+
+
+def _path_lines(files: list[str], config_path: str) -> list[str]:
+    """A glob, if one matches these files and no others."""
+    if len(files) == 1:
+        return [f"    path: {_relative(files[0], config_path)}"]
+    head = os.path.commonprefix(files)  # noqa: RUF071 (by characters is what a glob needs)
+    tail = os.path.commonprefix([file[len(head) :][::-1] for file in files])[::-1]  # noqa: RUF071
+    stem = head.rstrip("0123456789")  # so that next year's files match too
+    pattern = stem + "/".join("*" * (1 + files[0][len(stem) : len(files[0]) - len(tail)].count("/"))) + tail
+    try:
+        exact = not glob.has_magic(head + tail) and set(expand(pattern)) == set(files)
+    except InputError:  # a server that lists no files
+        exact = False
+    if exact:
+        return [f"    path: {_relative(pattern, config_path)}  # {len(files):,} files"]
+    return ["    path:", *(f"      - {_relative(file, config_path)}" for file in files)]
+
+
+def _source_lines(product: Product, config_path: str) -> list[str]:
+    lines = [f"  {product.name}:"]
+    if record := product.record:
+        about = (
+            f"{record.kind.capitalize()}: {record.variable} in {record.native_units}, in steps of "
+            f"{spell(usual(record.ends - record.starts))} from {record.starts[0]} to {record.ends.max()} UTC."
+        )
+        lines += [line for text in (about, *record.notes) for line in _comment(text, "    ")]
+    lines += _path_lines(list(product.source.path), config_path)
+    if product.source.stations:
+        lines.append(f"    stations: {_relative(product.source.stations, config_path)}")
+    if product.problem:
+        lines += _to_do(product.problem, "    ") + [f"    # {key}:" for key in product.keys_to_state]
+    return lines
+
+
+def _span(first: dt.datetime, last: dt.datetime) -> str:
+    if (first.time(), last.time()) == (dt.time.min, dt.time(23, 59, 59)):
+        return f"[{first.date()}, {last.date()}]"
+    return f"[{first.isoformat()}, {last.isoformat()}]"
+
+
+def _layout_lines(layout: Manifest) -> list[str]:
+    domain = layout.domain
+    north = domain.south + domain.rows * domain.resolution
+    east = domain.west + domain.columns * domain.resolution
+    periods = {name: ", ".join(_span(*span) for span in spans) for name, spans in layout.periods.items()}
+    return [
+        f"domain:  # cell edges in degrees: {domain.rows} by {domain.columns} cells",
+        f"  lat: [{domain.south}, {min(round(north, 8), 90)}]",
+        f"  lon: [{domain.west}, {round(east - 360 * (east > 360), 8)}]",
+        f"  resolution: {domain.resolution}",
+        f"interval: {layout.interval}  # or any multiple of it",
+        *(line for found in layout.findings for line in _comment(f"{found.source}: {found.message}")),
+        "",
+        "periods:  # UTC; both ends are included",
+        *(f"  {name}: {f'[{text}]' if len(layout.periods[name]) > 1 else text}" for name, text in periods.items()),
+    ]
+
+
+def _study_lines(layout: Manifest, config: Config) -> list[str]:
+    lines = [
+        f"holdout: {config.holdout}  # share of stations kept for testing, where no `role` column says which",
+        f"model: {{preset: {config.model.preset}}}  # tiny, small (a laptop), base (one GPU) or paper",
+        "",
+        "ensembles:  # `background` is the grid to correct, and `gauges` the readings to agree with",
+    ]
+    for name, ensemble in layout.ensembles(config).items():
+        keys = ensemble.model_dump(include={"background", "gauges", "members"}, exclude_none=True)
+        lines.append(f"  {name}: {yaml.safe_dump(keys, default_flow_style=True, width=200).strip()}")
+    return lines
+
+
+def _worked_out(products: list[Product]) -> list[str]:
+    records = {product.name: product.record for product in products if product.record and not product.problem}
+    if len(records) < len(products):
+        return _comment("Once every source can be read, `domain`, `interval` and `periods` are worked out on each run.")
+    config = Config.model_validate({"output": "runs", "sources": {one.name: one.source for one in products}})
+    try:
+        layout = plan(config, records)
+    except NoOverlapError:
+        raise
+    except InputError as error:
+        return _to_do(str(error))
+    entries = {name: Entry(kind=record.kind, digest="", fitting_digest="") for name, record in records.items()}
+    return [*_layout_lines(layout), "", *_study_lines(layout.model_copy(update={"sources": entries}), config)]
+
+
+def starter_config(files: list[str], config_path: str) -> str:
+    """Commented YAML, to be saved at `config_path`. What a file leaves unsaid is marked FILL IN."""
+    products = sort_into_products(expand(files))
+    stem = os.path.splitext(os.path.basename(config_path))[0]
+    lines = [
+        "# Written by `primer init`. Check what it says of each source, then `primer run` this file.",
+        f"output: {_quoted(f'runs/{stem}')}  # paths are relative to this file",
+        "",
+        "sources:",
+        *(line for product in products for line in _source_lines(product, config_path)),
+        "",
+        *_worked_out(products),
+    ]
+    return "\n".join(lines) + "\n"

@@ -1,0 +1,218 @@
+"""Which columns say when, and the time of each cell."""
+
+import re
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from primer_ray.errors import InputError
+from primer_ray.readers.gauges import vocabulary as names
+from primer_ray.readers.gauges.dates import (
+    DAY_SECONDS,
+    ORDERS,
+    Stamp,
+    midnight,
+    month_number,
+    read_clock,
+    read_stamp,
+    readings,
+)
+from primer_ray.readers.gauges.header import is_spelled_date
+from primer_ray.readers.gauges.table import Block, Table, distinct
+from primer_ray.readers.gauges.vocabulary import find, first
+
+_PARTS = {
+    "year": names.YEAR,
+    "month": names.MONTH,
+    "day": names.DAY,
+    "day_of_year": names.DAY_OF_YEAR,
+    "clock": names.CLOCK,
+    "minute": names.MINUTE,
+}
+
+
+@dataclass(frozen=True)
+class TimeColumns:
+    """Attributes:
+    parts: The column of `date`, or of `year`, `month` and `day`; and of `clock` and `minute`.
+    related: Every column about time, used or not.
+    dates_across: Columns that are named by their date.
+    days_across: The day of the month of each column, where a row is a month.
+    """
+
+    parts: dict[str, int] = field(default_factory=dict)
+    related: frozenset[int] = frozenset()
+    dates_across: tuple[int, ...] = ()
+    days_across: dict[int, int] = field(default_factory=dict)
+
+
+class Times(NamedTuple):
+    """Arrays that broadcast to (column, row): the parts of each `Stamp`, and whether there is such a day."""
+
+    day: np.ndarray
+    clock: np.ndarray
+    offset: np.ndarray
+    exists: np.ndarray
+
+
+def _mostly(test: Callable[[str], object], texts: list[str]) -> bool:
+    return sum(bool(test(text)) for text in texts[:20]) >= max(1, len(texts[:20]) / 2)
+
+
+def _date_column(table: Table) -> int | None:
+    dated = [i for i in find(table.keys, *names.DATE) if _mostly(readings, table.seen(i))]
+    if not dated and not find(table.keys, names.YEAR):
+        # Parquet from pandas has its index last.
+        edges = [*range(len(table.keys))[:3], len(table.keys) - 1]
+        dated = [i for i in edges if _mostly(is_spelled_date, table.seen(i))]
+
+    def merit(column: int) -> tuple[bool, ...]:
+        key = table.keys[column]
+        plain = bool(find([key], *names.DATE[:2], names.STARTS, names.ENDS))
+        return (
+            plain,
+            any(":" in text for text in table.seen(column)),
+            "utc" in key,
+            bool(names.STARTS.fullmatch(key)),
+        )
+
+    return max(dated, key=merit, default=None)
+
+
+def _days_across(table: Table) -> dict[int, int]:
+    """The first 31 columns that are numbered 1 to 31 under one prefix."""
+    series: dict[str, dict[int, int]] = {}
+    for column, key in enumerate(table.keys):
+        if match := re.fullmatch(r"(\D*)(\d+)", key):
+            series.setdefault(match[1], {})[column] = int(match[2])
+    return next((days for days in series.values() if sorted(days.values()) == list(range(1, 32))), {})
+
+
+def time_columns(table: Table, stated: str | None, has_station: bool) -> TimeColumns:
+    found = {part: first(table.keys, pattern) for part, pattern in _PARTS.items()}
+    date = table.column(stated, "time_column") if stated else _date_column(table)
+    related = set(find(table.keys, *_PARTS.values(), *names.DATE[:2]))
+    related |= {i for i in find(table.keys, names.DATE[2]) if _mostly(is_spelled_date, table.seen(i))}
+    if date is not None:
+        # KNMI calls the hour H, which elsewhere is as likely a station.
+        hours = [i for i, key in enumerate(table.keys) if key == "h" and table.keys[date] == "yyyymmdd"]
+        clocks = [i for i in find(table.keys, names.CLOCK) + hours if i != date and table.seen(i)]
+        clock = next((i for i in clocks if not _mostly(is_spelled_date, table.seen(i))), None)
+        found = {"date": date, "clock": clock, "minute": None if clock is None else found["minute"]}
+        related |= {date, *hours}
+    parts = {part: column for part, column in found.items() if column is not None}
+    across = tuple(i for i, name in enumerate(table.names) if has_station and is_spelled_date(name))
+    if len(across) > 1 and not stated:
+        return TimeColumns(related=frozenset(related), dates_across=across)
+    if "date" not in parts and not ("year" in parts and parts.keys() & {"month", "day_of_year"}):
+        raise InputError(f"{table.name}: no column holds dates, among {table.listing()}. Set `time_column`.")
+    monthly = has_station if "date" in parts else not parts.keys() & {"day", "day_of_year"}
+    return TimeColumns(parts, frozenset(related), days_across=_days_across(table) if monthly else {})
+
+
+def _date_texts(table: Table, columns: TimeColumns) -> Iterator[str]:
+    yield from (table.names[column] for column in columns.dates_across)
+    if "date" in columns.parts:
+        column = columns.parts["date"]
+        yield from table.seen(column)
+        for block in table.blocks([column], []):
+            yield from distinct(block.keys[column])[0]
+
+
+def settle_order(tables: Iterable[tuple[Table, TimeColumns]]) -> str:
+    """The order of day, month and year, from as many dates as it takes to rule out the others."""
+    possible, doubt = set(ORDERS), None
+    for table, columns in tables:
+        for text in _date_texts(table, columns):
+            meanings = readings(text)
+            if meanings and not re.match(r"\d\d?[-/. ]+\d\d?[-/. ]", text):
+                break  # this table's dates say which part is which
+            possible = possible & meanings.keys() or possible
+            if len(possible) == 1:
+                return possible.pop()
+            if doubt is None and len({meanings.get(order) for order in possible}) > 1:
+                doubt = f"{table.name}: day and month are ambiguous in {text!r}, and no other date settles it."
+    if doubt:
+        raise InputError(f"{doubt} Set `date_order` to {' or '.join(sorted(possible))}.")
+    return min(possible)
+
+
+def _whole(text: str) -> int:
+    if not re.fullmatch(r"\d{1,4}(\.0+)?", text):
+        raise ValueError(f"{text[:40]!r} is not part of a date. Correct it, or remove the row.")
+    return int(float(text))
+
+
+def _arrays(stamps: list[Stamp], codes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    day, clock, offset = zip(*stamps, strict=True)
+    return np.array(day)[codes], np.array(clock)[codes], np.array(offset, float)[codes]
+
+
+def _month_starts(days: np.ndarray) -> np.ndarray:
+    return days.astype("datetime64[s]").astype("datetime64[M]")
+
+
+class Calendar:
+    """Reads the times of one table, block by block."""
+
+    def __init__(self, table: Table, columns: TimeColumns, order: str) -> None:
+        self._table, self._columns, self._order = table, columns, order
+        self._packed: bool | None = None
+
+    def _numbers(self, block: Block, part: str) -> np.ndarray:
+        if part not in self._columns.parts:
+            return np.ones(len(block.lines), int)
+        read = month_number if part == "month" else _whole
+        numbers, codes = self._table.parse(block, self._columns.parts[part], read)
+        return np.array(numbers)[codes]
+
+    def _assembled(self, block: Block) -> np.ndarray:
+        year, month, day = (self._numbers(block, part) for part in ("year", "month", "day"))
+        later = 0
+        if "day" not in self._columns.parts and "day_of_year" in self._columns.parts:
+            month, later = np.ones_like(month), self._numbers(block, "day_of_year") - 1
+        _, rows, codes = np.unique((year * 10_000 + month) * 10_000 + day, return_index=True, return_inverse=True)
+        days = []
+        for row in rows:
+            try:
+                days.append(midnight(year[row], month[row], day[row]))
+            except ValueError as error:
+                cause = f"year {year[row]}, month {month[row]}, day {day[row]} is not a date. Correct the row."
+                raise self._table.fault(block.lines[row], self._columns.parts["year"], cause) from error
+        return np.array(days)[codes] + later * DAY_SECONDS
+
+    def _clocks(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        column = self._columns.parts["clock"]
+        if self._packed is None:
+            self._packed = any(re.match(r"\d{3}", text) for text in distinct(block.keys[column])[0])
+        _, clock, offset = _arrays(*self._table.parse(block, column, lambda text: read_clock(text, bool(self._packed))))
+        if "minute" in self._columns.parts:
+            clock = np.where(clock % 3600, clock, clock + 60 * self._numbers(block, "minute"))
+        return clock, offset
+
+    def read(self, block: Block) -> Times:
+        table, columns, everywhere = self._table, self._columns, np.ones((1, 1), bool)
+        if columns.dates_across:
+            try:
+                stamps = [read_stamp(table.names[column], self._order) for column in block.columns]
+            except ValueError as error:
+                raise InputError(f"{table.name}, header: {error}") from error
+            return Times(*_arrays(stamps, np.arange(len(stamps))[:, None]), everywhere)
+        if "date" in columns.parts:
+            day, clock, offset = _arrays(
+                *table.parse(block, columns.parts["date"], lambda text: read_stamp(text, self._order))
+            )
+        else:
+            day = self._assembled(block)
+            clock, offset = np.zeros_like(day), np.full(len(day), np.nan)
+        if "clock" in columns.parts:
+            beside, its_offset = self._clocks(block)
+            clock, offset = np.where(clock > 0, clock, beside), np.fmax(offset, its_offset)
+        if not columns.days_across:
+            return Times(day, clock, offset, everywhere)
+        month = _month_starts(day)
+        later = np.array([columns.days_across[column] - 1 for column in block.columns])[:, None]
+        day = month.astype("datetime64[s]").astype(np.int64) + later * DAY_SECONDS
+        return Times(day, clock, offset, _month_starts(day) == month)

@@ -1,0 +1,211 @@
+"""The rain fields of a GRIB file, message by message.
+
+Messages are read with ecCodes directly. cfgrib would drop one of two records that end at the same step, hide
+their windows, and write an index beside the file.
+"""
+
+import contextlib
+import datetime as dt
+import functools
+import os
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import IO, Any, NamedTuple
+
+import eccodes
+import numpy as np
+
+from primer_ray.data.intervals import SECOND
+from primer_ray.errors import InputError
+from primer_ray.readers.grids.containers import File, blaming, open_bytes
+from primer_ray.readers.grids.fields import NOT_A_TIME, Fields, NoRain, check_size
+
+_RAIN_NAMES = ("tp", "avg_tprate", "mtpr", "tprate", "prate")  # in order of preference
+# ECMWF's classes: ERA5, ERA5-Land, ERA-Interim, and the regional reanalyses.
+_REANALYSES = ("ea", "l5", "ei", "rr")
+_STEP_SECONDS = {0: 60, 1: 3600, 2: 86400, 10: 10800, 11: 21600, 12: 43200, 13: 1, 254: 1}  # code table 4.4
+_ABSENT = 1e30
+
+
+class _Grid(NamedTuple):
+    lat: tuple[float, ...]
+    lon: tuple[float, ...]
+
+
+class _Message(NamedTuple):
+    offset: int
+    units: str
+    member: int
+    forecast: bool
+    init: np.datetime64
+    stamp: np.datetime64
+    origin: np.datetime64
+    end: np.datetime64
+
+
+@functools.cache
+def _silence_library() -> IO[str]:
+    """ecCodes prints its failures as well as raising them. The cache keeps the sink open."""
+    sink = open(os.devnull, "w")  # noqa: SIM115
+    eccodes.codes_context_set_logging(sink)
+    return sink
+
+
+@contextlib.contextmanager
+def _released(handle: int) -> Iterator[int]:
+    try:
+        yield handle
+    finally:
+        eccodes.codes_release(handle)
+
+
+def _get(handle: int, key: str, kind: type = int) -> Any:
+    return eccodes.codes_get(handle, key, kind) if eccodes.codes_is_defined(handle, key) else None
+
+
+def _name(handle: int) -> str:
+    """Some centres file total rain under a code that ecCodes names as a rate, or not at all."""
+    code = [_get(handle, key) for key in ("discipline", "parameterCategory", "parameterNumber")]
+    summed = code in ([0, 1, 8], [0, 1, 52]) and _get(handle, "stepType", str) == "accum"
+    return "tp" if summed else str(_get(handle, "shortName", str))
+
+
+def _grid(handle: int, place: str) -> _Grid:
+    kind = _get(handle, "gridType", str)
+    if kind not in ("regular_ll", "regular_gg") or _get(handle, "alternativeRowScanning"):
+        raise InputError(
+            f"{place} is on a {kind} grid, not on plain rows of latitude and longitude. "
+            "Download it on such a grid, or regrid it with `cdo remapcon`."
+        )
+    rows, columns = _get(handle, "Nj"), _get(handle, "Ni")
+    check_size(place, rows * columns)
+    if rows * columns != _get(handle, "numberOfPoints") or _get(handle, "numberOfValues") > rows * columns:
+        raise ValueError("its grid does not match its number of values")
+    # From the corners: increments are rounded, and some writers give them a sign.
+    north, south, west, east = (
+        _get(handle, f"{axis}Of{corner}GridPointInDegrees", float)
+        for axis in ("latitude", "longitude")
+        for corner in ("First", "Last")
+    )
+    direction = -1 if _get(handle, "iScansNegatively") else 1
+    if columns > 1 and (east - west) * direction <= 0:
+        east += 360 * direction
+    lat = np.linspace(north, south, rows)
+    if kind == "regular_gg":
+        lat = np.sort(eccodes.codes_get_array(handle, "distinctLatitudes"))[:: 1 if south > north else -1]
+    if np.abs(lat).max() > 90.001 or (rows > 1 and north == south):
+        raise ValueError("its latitudes are impossible")
+    return _Grid(tuple(lat.round(8)), tuple(np.linspace(west, east, columns).round(8)))
+
+
+def _times(handle: int) -> tuple[np.datetime64, np.datetime64, np.datetime64]:
+    """The start of the run, and the two ends of the step."""
+    for key in ("indicatorOfUnitOfTimeRange", "indicatorOfUnitForTimeRange"):
+        # Given any other, ecCodes divides by zero and ends the process.
+        if _get(handle, key) not in (None, *_STEP_SECONDS):
+            raise ValueError("its steps are in no known unit")
+    date = dt.datetime(*(_get(handle, key) for key in ("year", "month", "day", "hour", "minute")))
+    init, unit = np.datetime64(date, "s"), SECOND * _STEP_SECONDS[_get(handle, "stepUnits")]
+    return init, init + unit * _get(handle, "startStep"), init + unit * _get(handle, "endStep")
+
+
+def _message(handle: int, name: str, offset: int) -> _Message:
+    init, origin, end = _times(handle)
+    units, family = _get(handle, "units", str), _get(handle, "marsClass", str)
+    if name == "tp" and _get(handle, "shortName", str) != "tp":
+        units = "kg m**-2"
+    member = _get(handle, "number") or 0
+    if _get(handle, "marsStream", str) in ("moda", "edmo"):  # monthly means of daily sums
+        month = init.astype("datetime64[M]")
+        origin, end = np.array([month, month + np.timedelta64(1, "M")], "datetime64[s]")
+        return _Message(offset, "m/day" if units == "m" else units, member, False, init, origin, origin, end)
+
+    # ERA5-Land labels each hour alone, and older IFS files an instant, yet both sum from the start.
+    if name == "tp" and (family == "l5" or (origin == end and _get(handle, "centre", str) == "ecmf")):
+        origin = init
+    window = (origin, end) if origin < end or (name == "tp" and end == init) else (NOT_A_TIME, NOT_A_TIME)
+    return _Message(offset, units, member, family not in _REANALYSES, init, end, *window)
+
+
+def _handles(stream: IO[bytes]) -> Iterator[tuple[int, int]]:
+    """Each message and its offset."""
+    _silence_library()
+    while (handle := eccodes.codes_grib_new_from_file(stream)) is not None:
+        with _released(handle):
+            # ecCodes trusts these lengths, and would read past the message.
+            if sum(_get(handle, f"section{n}Length") or 0 for n in range(1, 8)) > _get(handle, "totalLength"):
+                raise ValueError("a message is shorter than its sections")
+            yield handle, _get(handle, "offset")
+
+
+@dataclass(frozen=True)
+class _Loader:
+    """Reads fields by the offset of their message."""
+
+    file: File
+
+    def __call__(self, places: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        _silence_library()
+        values = np.empty((len(places), len(rows), len(columns)), np.float32)
+        with blaming(self.file.name), open_bytes(self.file) as stream:
+            for index, offset in enumerate(places):
+                os.lseek(stream.fileno(), offset, os.SEEK_SET)
+                # ecCodes buffers each Python file that it is given, so a seek needs a new one.
+                with os.fdopen(os.dup(stream.fileno()), "rb", buffering=0) as fresh:
+                    handle = eccodes.codes_grib_new_from_file(fresh)
+                with _released(handle):
+                    eccodes.codes_set(handle, "missingValue", _ABSENT)
+                    shape = _get(handle, "Nj"), _get(handle, "Ni")
+                    field = eccodes.codes_get_values(handle).reshape(
+                        shape, order="F" if _get(handle, "jPointsAreConsecutive") else "C"
+                    )
+                values[index] = field[rows[:, None], columns].clip(-_ABSENT, _ABSENT)
+        return np.where(values < _ABSENT / 2, values, np.float32(np.nan))
+
+
+def _fields(file: File, name: str, grid: _Grid, messages: list[_Message]) -> Fields:
+    # GFS gives its rate twice: as a mean over a window, and at an instant.
+    messages = [message for message in messages if not np.isnat(message.end)] or messages
+    offsets, units, members, forecast, inits, stamps, origins, ends = map(np.array, zip(*messages, strict=True))
+    if len(set(members)) > 1:
+        raise InputError(
+            f"{file.name} holds {len(set(members))} ensemble members. Keep one, with `grib_copy -w number=1`."
+        )
+    if len(set(units)) > 1:
+        raise InputError(f"{file.name} gives {name} in {' and in '.join(sorted(set(units)))}. Split the file.")
+    lat, lon = np.array(grid.lat), np.array(grid.lon)
+    return Fields(
+        file,
+        name,
+        str(units[0]),
+        lat,
+        lon,
+        stamps,
+        origins,
+        ends,
+        inits,
+        offsets,
+        _Loader(file),
+        bool(forecast.any()),
+    )
+
+
+def describe(file: File, variable: str | None) -> list[Fields] | NoRain:
+    """The rain of a file, in one set of fields for each grid."""
+    wanted = _RAIN_NAMES if variable is None else ({"apcp": "tp"}.get(variable.lower(), variable.lower()),)
+    names: set[str] = set()
+    grids: dict[str, _Grid] = {}
+    found: dict[str, dict[str, list[_Message]]] = defaultdict(lambda: defaultdict(list))
+    with blaming(file.name), open_bytes(file) as stream:
+        for handle, offset in _handles(stream):
+            names.add(name := _name(handle))
+            if name in wanted:
+                section = _get(handle, "md5GridSection", str)
+                if section not in grids:
+                    grids[section] = _grid(handle, file.name)
+                found[name][section].append(_message(handle, name, offset))
+    for name in wanted:
+        if name in found:
+            return [_fields(file, name, grids[section], messages) for section, messages in found[name].items()]
+    return NoRain(file, tuple(sorted(names)))

@@ -1,0 +1,174 @@
+"""The rain fields of a NetCDF, HDF5 or Zarr file."""
+
+import math
+import re
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import xarray as xr
+
+from primer_ray.config import Source
+from primer_ray.data.intervals import DAY, HOUR
+from primer_ray.errors import InputError
+from primer_ray.readers.grids import cf
+from primer_ray.readers.grids.containers import File
+from primer_ray.readers.grids.datasets import open_dataset
+from primer_ray.readers.grids.fields import NOT_A_TIME, Fields, check_size
+
+
+@dataclass(frozen=True)
+class Loader:
+    """Reads fields by their flat position over `time_sizes`. A variable without time repeats."""
+
+    file: File
+    variable: str
+    time_sizes: dict[str, int]
+    lat_dim: str
+    lon_dim: str
+
+    def __call__(self, places: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        values = np.empty((len(places), len(rows), len(columns)), np.float32)
+        with open_dataset(self.file) as dataset:
+            array = dataset.variables[self.variable]
+            shape = list(self.time_sizes.values()) or [1]
+            order = np.argsort(places)
+            # Consecutive fields are read together: a chunk of the file often holds many.
+            breaks = (np.diff(places[order]) != 1) | (places[order][1:] % shape[-1] == 0)
+            for run in np.split(order, np.flatnonzero(breaks) + 1):
+                *outer, first = np.unravel_index(places[run[0]], shape)
+                spans = [*(slice(at, at + 1) for at in outer), slice(first, first + len(run))]
+                block = array.isel(dict(zip(self.time_sizes, spans, strict=False)), missing_dims="ignore")
+                values[run] = self._cells(block, rows, columns)
+        return values
+
+    def _cells(self, block: xr.Variable, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        pieces = []
+        # Two pieces where the columns pass the seam of a global file.
+        for part in np.split(columns, np.flatnonzero(np.abs(np.diff(columns)) > 1) + 1):
+            box = {
+                self.lat_dim: slice(rows.min(), rows.max() + 1),
+                self.lon_dim: slice(part.min(), part.max() + 1),
+            }
+            piece = block.isel(box).load()
+            if "expver" in piece.dims and "expver" not in self.time_sizes:
+                # Final (1) and preliminary (5) ERA5: each time has one, and the final comes first.
+                final, preliminary = piece.isel(expver=0), piece.isel(expver=-1)
+                piece = final.where(final.notnull(), preliminary)
+            values = piece.transpose(..., self.lat_dim, self.lon_dim).to_numpy()
+            values = values.reshape(-1, *values.shape[-2:])
+            pieces.append(values[:, rows - rows.min()][:, :, part - part.min()])
+        return np.concatenate(pieces, axis=2)
+
+
+def _granule(dataset: xr.Dataset) -> tuple[np.datetime64, np.datetime64] | None:
+    """The window in the header of a NASA file."""
+    header = " ".join(str(value) for key, value in dataset.attrs.items() if key.endswith("FileHeader"))
+    found = dict(re.findall(r"(Start|Stop)GranuleDateTime=([\d-]{10}T[\d:]{8})", header))
+    if len(found) < 2:
+        return None
+    return np.datetime64(found["Start"], "s"), np.datetime64(found["Stop"], "s") + np.timedelta64(1, "s")
+
+
+def _maker(dataset: xr.Dataset, rain: xr.DataArray) -> Literal["ecmwf", "ncep", "imerg"] | None:
+    about = " ".join(map(str, [*dataset.attrs.values(), rain.name])).lower()
+    if "imerg" in about or rain.name == "precipitationCal":
+        return "imerg"
+    if rain.name in ("tp", "total_precipitation") and cf.attribute(rain, "units").split(" ")[0] == "m":
+        return "ecmwf"
+    if re.search(r"\b(kwbc|ncep|apcp)", about):
+        return "ncep"
+    return "ecmwf" if "ecmf" in about or "grib_to_netcdf" in about else None
+
+
+def _enclose(pairs: xr.DataArray, stamps: xr.DataArray) -> bool:
+    """Tools that shift or relabel times can leave bounds behind that are empty, or no longer fit."""
+    origins, ends = pairs[..., 0], pairs[..., 1]
+    dates = stamps.to_numpy().astype("datetime64[D]")
+    # A rain day may be filed under the midnight of the date on which it starts.
+    dated = stamps.copy(data=dates == stamps.to_numpy()) & (ends - origins >= DAY) & (origins - stamps < DAY)
+    return bool((ends > origins).any() and (((origins <= stamps) | dated) & (stamps <= ends)).all())
+
+
+def _times(dataset: xr.Dataset, rain: xr.DataArray, place: str) -> dict[str, xr.DataArray]:
+    """`stamps`, `inits`, `origins` and `ends`, over the dimensions that they run along."""
+    valid, init, lead = cf.time_variables(dataset, rain)
+    times = dict.fromkeys(("inits", "origins", "ends"), xr.DataArray(NOT_A_TIME))
+    pairs = None
+    if init:
+        times["inits"] = cf.decode_times(dataset[init], dataset[init], place)
+    if init and lead:
+        times["stamps"] = times["inits"] + cf.decode_leads(dataset[lead], dataset[lead], place)
+        if (pairs := cf.bounds(dataset, lead)) is not None:
+            pairs = times["inits"] + cf.decode_leads(pairs, dataset[lead], place)
+    elif valid:
+        times["stamps"] = cf.decode_times(dataset[valid], dataset[valid], place)
+    if pairs is None and valid and (pairs := cf.bounds(dataset, valid)) is not None:
+        pairs = cf.decode_times(pairs, dataset[valid], place)
+
+    granule = _granule(dataset)
+    if pairs is not None and _enclose(pairs, times["stamps"]):
+        times["origins"], times["ends"] = pairs[..., 0], pairs[..., 1]
+    elif granule:
+        stamps = times.setdefault("stamps", xr.DataArray(granule[0]))
+        if stamps.size == 1 and stamps == granule[0]:  # a joined file keeps the header of its first part
+            times["origins"], times["ends"] = map(xr.DataArray, granule)
+    if "stamps" not in times:
+        raise InputError(
+            f"{place}: {rain.name} has no times. Add a time coordinate, in units like 'days since 2000-01-01'."
+        )
+    return times
+
+
+def _is_era5(inits: np.ndarray, stamps: np.ndarray) -> bool:
+    """cfgrib lays out ERA5 (12 hours from 06 and 18 UTC) and ERA5-Land (24 from 00) as forecasts."""
+    hours = (inits - inits.astype("datetime64[D]")) // HOUR
+    layout = set(hours), set((stamps - inits) / HOUR)
+    return len(set(inits)) > 1 and layout in (({6, 18}, set(range(1, 13))), ({0}, set(range(1, 25))))
+
+
+def describe(file: File, dataset: xr.Dataset, variable: str, source: Source) -> Fields:
+    rain = dataset[variable]
+    if rain.ndim < 2 or rain.dtype.kind not in "fiu":
+        raise InputError(f"{file.name}: {variable} is not a field of numbers. Correct `variable`.")
+    lat_dim, lat = cf.axis(dataset, rain, "latitude", file.name)
+    lon_dim, lon = cf.axis(dataset, rain, "longitude", file.name)
+    if lat_dim == lon_dim:
+        raise InputError(
+            f"{file.name}: {variable} lies on a list of points, not on a grid. Regrid it to latitude and "
+            "longitude; or, if the points are gauges, state `kind: gauges`."
+        )
+    check_size(file.name, len(lat) * len(lon), rain.size // max(1, len(lat) * len(lon)))
+
+    times = _times(dataset, rain, file.name)
+    time_dims = tuple(str(dim) for dim in rain.dims if dim in times["stamps"].dims)
+    for dim, size in rain.sizes.items():
+        if size > 1 and dim not in (*time_dims, lat_dim, lon_dim, "expver"):
+            raise InputError(
+                f"{file.name}: {variable} has {size} values of {dim!r} at each time and cell. "
+                "Save one of them, or their mean, as a file of its own."
+            )
+    template = times["stamps"].transpose(*time_dims)
+    flat = {
+        name: array.broadcast_like(template).transpose(*time_dims).to_numpy().astype("datetime64[s]").ravel()
+        for name, array in times.items()
+    }
+    maker = _maker(dataset, rain)
+    forecast = bool((flat["stamps"] > flat["inits"]).any())
+    if forecast and maker == "ecmwf" and source.kind != "forecast" and _is_era5(flat["inits"], flat["stamps"]):
+        forecast = False
+    merged = rain.sizes.get("expver", 1) > 1
+    return Fields(
+        file,
+        variable,
+        cf.attribute(rain, "units"),
+        lat,
+        lon,
+        places=np.arange(math.prod(template.shape)),
+        load=Loader(file, variable, {dim: rain.sizes[dim] for dim in time_dims}, lat_dim, lon_dim),
+        forecast=forecast,
+        stamp=cf.stamp_in_words(dataset, rain),
+        maker=maker,
+        notes=("Final and preliminary values (expver) were merged.",) if merged else (),
+        **flat,
+    )

@@ -1,0 +1,116 @@
+"""From gridded files to a record."""
+
+import numpy as np
+
+from primer_ray.config import Source
+from primer_ray.data.intervals import spell, usual
+from primer_ray.data.regrid import ascending
+from primer_ray.errors import InputError
+from primer_ray.readers.grids import windows
+from primer_ray.readers.grids.accumulation import (
+    NOTHING,
+    Steps,
+    differences,
+    in_sequence,
+    one_for_each_lead,
+)
+from primer_ray.readers.grids.catalogue import catalogue, within_steps
+from primer_ray.readers.grids.containers import File
+from primer_ray.readers.grids.fields import Stack
+from primer_ray.readers.grids.record import GridRecord
+from primer_ray.readers.grids.units import parse_unit
+from primer_ray.tasks import Mapper
+
+_TWINS_COMPARED = 8
+
+
+def _check_twins(stack: Stack, twins: np.ndarray, ends: np.ndarray, to_mm: np.ndarray) -> list[str]:
+    """A time that comes twice with other values means two products under one glob."""
+    for pair in twins[:: -(-len(twins) // _TWINS_COMPARED) or 1]:
+        one, other = stack.load(pair) * to_mm[pair, None, None]
+        if (np.abs(one - other) > 0.1 + 0.01 * np.abs(one)).any():  # more than packing explains
+            names = dict.fromkeys(stack.files[owner].file.name for owner in stack.owners[pair])
+            raise InputError(
+                f"{' and '.join(names)}: the step that ends at {ends[pair[0]]} comes twice, with different "
+                "values. Remove one, or make each product or member a source of its own."
+            )
+    if not len(twins):
+        return []
+    return [f"{len(twins):,} time(s) come twice, such as {ends[twins[0, 0]]}; the first of each was used."]
+
+
+def _series(steps: Steps) -> tuple[Steps, list[str]]:
+    notes = []
+    if (steps.minus != NOTHING).any() and (odd := steps.lengths != usual(steps.lengths)).any():
+        notes.append(
+            f"{odd.sum():,} running total(s) lack the one before and were left out, the first at "
+            f"{steps.ends[odd].min()}."
+        )
+        steps = steps[~odd]
+    steps, overlapping = in_sequence(steps)
+    if len(overlapping):
+        notes.append(
+            f"{len(overlapping):,} step(s) repeat or overlap others and were left out, the first from "
+            f"{overlapping.starts[0]} to {overlapping.ends[0]}."
+        )
+    gaps = steps.starts[1:] - steps.ends[:-1]
+    if gaps.any():
+        first = np.flatnonzero(gaps)[0]
+        notes.append(
+            f"{spell(gaps.sum())} in all are absent, first from {steps.ends[first]} to {steps.starts[first + 1]}."
+        )
+    return steps, notes
+
+
+def _codes(source: Source, place: str) -> tuple[float, ...]:
+    try:
+        return tuple(map(float, source.missing))
+    except ValueError as error:
+        raise InputError(f"{place} holds numbers, and `missing` is {source.missing}. List numbers alone.") from error
+
+
+def open_grid(source: Source, files: list[File], mapper: Mapper) -> GridRecord:
+    stack, notes = catalogue(files, source, mapper)
+    first, inits = stack.files[0], stack.gather("inits")
+    units = [parse_unit(source.units or one.units, f"{one.file.name}, {one.variable}") for one in stack.files]
+    if first.forecast and (source.timezone or source.day_starts):
+        raise InputError(f"{first.file.name} is a forecast, in UTC. Remove `timezone` and `day_starts`.")
+    if first.forecast:
+        found = windows.of_forecast(stack, inits, source, units[0])
+    else:
+        found = windows.in_utc(windows.of_series(stack, source, units[0]), source)
+    lengths = np.split(found.ends - found.origins, np.flatnonzero(np.diff(stack.owners)) + 1)
+    to_mm = np.concatenate([unit.to_mm(part) for unit, part in zip(units, lengths, strict=True)])
+
+    steps, twins = differences(inits, found.origins, found.ends)
+    steps = steps[within_steps(steps.ends - steps.inits, source.steps)]
+    if not len(steps):
+        raise InputError(f"{first.file.name} has no step over which rain could fall. Add the steps that follow.")
+    if found.note:
+        notes.append(found.note)
+    elif (steps.minus != NOTHING).any():
+        notes.append("Values are running totals; they were differenced.")
+    if units[0].seconds:
+        notes.append("Values are rates; each was multiplied by the length of its step.")
+    notes += _check_twins(stack, twins, found.ends, to_mm)
+
+    forecast = first.forecast and source.kind != "grid"
+    if first.forecast:
+        steps = one_for_each_lead(steps)
+    if not forecast:
+        steps, more = _series(steps)
+        notes += more
+    lat, lon = ascending(first.lat, first.lon)[2:]
+    return GridRecord(
+        kind="forecast" if forecast else "grid",
+        name=first.file.name,
+        variable=first.variable,
+        native_units=source.units or first.units,
+        lat=lat,
+        lon=lon,
+        notes=notes,
+        stack=stack,
+        steps=steps,
+        to_mm=to_mm,
+        missing=_codes(source, first.file.name),
+    )

@@ -1,0 +1,69 @@
+"""How a source will be read, in figures that a user can check against what they know of it."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from primer_ray.config import Source
+from primer_ray.errors import InputError
+from primer_ray.prepare.blocks import screening_findings
+from primer_ray.prepare.gauges.limits import Limits
+from primer_ray.readers import open_source
+from primer_ray.readers.grids.fields import BLOCK_VALUES
+from primer_ray.readers.grids.record import GridRecord
+from primer_ray.readers.record import GaugeRecord, Record
+
+
+def _blocks(record: Record, n_sites: int, notes: list[str]) -> Iterator[np.ndarray]:
+    """All steps, as `prepare` would keep them. What was dropped is added to the notes at the end."""
+    size = max(1, BLOCK_VALUES // n_sites)
+    spans = [(first, min(first + size, len(record.starts))) for first in range(0, len(record.starts), size)]
+    if isinstance(record, GridRecord):
+        counts: Counter[str] = Counter()
+        for span in spans:
+            values, seen = record.screened(*span)
+            counts += seen
+            yield values.reshape(len(values), n_sites)
+        notes += [finding.message for finding in screening_findings("", record, counts)]
+    elif isinstance(record, GaugeRecord):
+        limits = Limits.of(n_sites)
+        for first, stop in spans:
+            yield limits.screen(record.read(first, stop), (record.ends - record.starts)[first:stop])
+        notes += [finding.message for finding in limits.findings("", record.stations["station"].to_numpy(str))]
+
+
+def _extent(name: str, degrees: np.ndarray) -> dict[str, float | None]:
+    known = degrees[np.isfinite(degrees)]
+    low, high = (round(float(edge), 6) for edge in (known.min(), known.max())) if known.size else (None, None)
+    return {f"{name}_min": low, f"{name}_max": high}
+
+
+def inspect(source: Source) -> dict[str, Any]:
+    """A summary at the file's own interval, in mm and UTC. Steps with no value at all do not count."""
+    record = open_source(source)
+    n_sites = len(record.lat) * (1 if record.kind == "gauges" else len(record.lon))
+    notes, known, total, peak = list(record.notes), [], 0.0, 0.0
+    for values in _blocks(record, n_sites, notes):
+        known += np.isfinite(values).sum(axis=1).tolist()
+        total += float(np.nansum(values, dtype=np.float64))
+        peak = float(np.fmax.reduce(values, axis=None, initial=peak))
+    steps = np.flatnonzero(known)
+    if not steps.size:
+        raise InputError(f"{source.path}: every value of {record.variable} is missing. Check `variable` and `missing`.")
+    return {
+        "kind": record.kind,
+        "variable": record.variable,
+        "native_units": record.native_units,
+        "first_start": f"{record.starts[steps[0]]}Z",
+        "first_end": f"{record.ends[steps[0]]}Z",
+        "n_steps": len(steps),
+        "n_sites": n_sites,
+        **_extent("lat", record.lat),
+        **_extent("lon", (record.lon + 180) % 360 - 180),
+        "mean_mm": float(f"{total / sum(known):.7g}"),
+        "max_mm": float(f"{peak:.7g}"),
+        "n_missing": len(steps) * n_sites - sum(known),
+        "notes": notes,
+    }

@@ -1,0 +1,77 @@
+"""What a satellite, a reanalysis, gauges and a forecast model make of the true rain, each with its faults."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import ndimage
+
+from primer_ray.data.domain import Domain
+from primer_ray.simulation.weather import Weather
+
+# Model cells over satellite cells, as ERA5's 0.25° over IMERG's 0.1°.
+_COARSER = 2.5
+_ROLES = ("test", "assimilate", "train", "assimilate", "assimilate")
+_OUTAGES_PER_STEP = 0.004
+_OUTAGE_STEPS = 5
+
+
+def _on_model_grid(rain: np.ndarray, domain: Domain, shift: tuple[float, float] = (0, 0)) -> xr.DataArray:
+    """Fields (time, lat, lon), smoothed, moved north and east by `shift` cells, and read on coarser cells."""
+    rows, columns = ((np.arange(np.ceil(size / _COARSER)) + 0.5) * _COARSER for size in domain.shape)
+    points = np.meshgrid(rows - 0.5 - shift[0], columns - 0.5 - shift[1], indexing="ij")
+    smooth = ndimage.gaussian_filter(rain, _COARSER / 2, axes=(1, 2))
+    return xr.DataArray(
+        np.stack([ndimage.map_coordinates(field, points, order=1, mode="nearest") for field in smooth]),
+        dims=("time", "lat", "lon"),
+        coords={
+            "lat": np.round(domain.south + rows * domain.resolution, 8),
+            "lon": np.round(domain.west + columns * domain.resolution, 8),
+        },
+    )
+
+
+def satellite(weather: Weather, random: np.random.Generator) -> xr.DataArray:
+    """On the domain's cells, but too dry, noisy, and blind to orography."""
+    rain = weather.guess(0.85, random)
+    rain *= 0.7 * random.lognormal(0, 0.2, rain.shape)
+    domain = weather.region.domain
+    return xr.DataArray(rain, {"time": weather.region.times, "lat": domain.lat, "lon": domain.lon})
+
+
+def reanalysis(weather: Weather, random: np.random.Generator) -> xr.DataArray:
+    """Coarse and smooth, so it drizzles and has no peaks; its rain falls too far to the north-east."""
+    rain = 1.15 * weather.guess(0.8, random) * np.sqrt(weather.orography)
+    return _on_model_grid(rain, weather.region.domain, shift=(1, 1.5)).assign_coords(time=weather.region.times)
+
+
+def forecasts(weather: Weather, random: np.random.Generator) -> xr.DataArray:
+    """Coarse and too wet, with skill that fades with lead time; over the validation and test periods."""
+    region = weather.region
+    leads = np.arange(1, region.lead_steps + 1)
+    starts = np.arange(region.periods[0], len(region.times) - len(leads) + 1, len(leads))
+    skill = 0.88 ** leads[:, None, None]
+    runs = [weather.guess(skill, random, slice(start, start + len(leads))) for start in starts]
+    coarse = [_on_model_grid(1.3 * run * np.sqrt(weather.orography), region.domain) for run in runs]
+    stacked = xr.concat(coarse, "init_time").rename(time="lead_time")
+    return stacked.assign_coords(init_time=region.times[starts], lead_time=leads * region.step)
+
+
+def gauges(weather: Weather, random: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The station list, and readings (time, station) with scatter about their cell's rain, and outages."""
+    domain, count = weather.region.domain, weather.region.gauges
+    rows, columns = np.divmod(random.choice(domain.rows * domain.columns, count, replace=False), domain.columns)
+    north, east = random.uniform(-0.45, 0.45, (2, count)) * domain.resolution
+    stations = pd.DataFrame(
+        {
+            "station": [f"SIM{number:05}" for number in range(1, count + 1)],
+            "lat": np.round(domain.lat[rows] + north, 4),
+            "lon": np.round(domain.lon[columns] + east, 4),
+            "role": np.resize(_ROLES, count),
+        }
+    )
+    readings = weather.truth[:, rows, columns]
+    scatter = 0.2
+    readings *= random.lognormal(-(scatter**2) / 2, scatter, readings.shape)
+    failures = random.random(readings.shape) < _OUTAGES_PER_STEP
+    readings[ndimage.maximum_filter1d(failures, _OUTAGE_STEPS, axis=0)] = np.nan
+    return stations, pd.DataFrame(readings.round(1), weather.region.times, stations["station"])

@@ -1,0 +1,106 @@
+"""A quantile regression forest of extremely randomised trees.
+
+A member is the reading of a random training row that shares a node with the case, in a random tree.
+Readings are held relative to a first guess, so that members can follow a storm beyond the training record.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from sklearn.tree import ExtraTreeRegressor
+
+from primer_ray.verify.baselines.history import History
+from primer_ray.verify.baselines.predictors import DRIFT_SCALE, Predictors
+
+TREES = 60
+# Each tree takes its splits from a sample, which bounds the cost; its nodes then hold every row.
+_SPLITTING_ROWS = 60_000
+_NEAREST = 5
+
+
+def _features(given: Predictors, kriged: np.ndarray) -> np.ndarray:
+    """The background at several scales and steps, place and season; with gauges, kriging and the nearest readings.
+
+    Rain enters as its square root, since these trees cut uniformly between a column's extremes.
+    """
+    raw = np.where(np.isnan(given.raw), given.smooth[:, 0], given.raw)
+    smooth = np.sqrt(given.smooth)
+    columns = [np.sqrt(raw), smooth, smooth[:, 0] - smooth[:, -2], given.slope, np.sqrt(given.beside), given.setting]
+    if given.readings.shape[1]:
+        near = given.readings[:, :_NEAREST]
+        distance = np.linalg.norm(given.offsets[:, :_NEAREST], axis=-1)
+        around = np.sqrt(np.where(np.isnan(given.readings), kriged[:, None], given.readings))
+        contrast = smooth[:, DRIFT_SCALE] - np.sqrt(given.drift[:, :_NEAREST]).mean(1)
+        columns += [np.sqrt(kriged), around[:, :_NEAREST], around.mean(1), around.std(1), contrast]
+        columns += [np.where(np.isnan(near), -1, distance)]
+    return np.column_stack(columns).astype(np.float32)
+
+
+@dataclass(frozen=True)
+class _Tree:
+    """Attributes:
+    outcomes: Of the training rows, ordered so that node i holds `count[i]` of them from `first[i]`.
+    """
+
+    splits: ExtraTreeRegressor
+    outcomes: np.ndarray
+    first: np.ndarray
+    count: np.ndarray
+    parent: np.ndarray
+
+    @classmethod
+    def grow(cls, inputs: np.ndarray, outcomes: np.ndarray, random: np.random.Generator) -> Self:
+        rows = np.sort(random.permutation(len(inputs))[:_SPLITTING_ROWS])
+        splits = ExtraTreeRegressor(min_samples_leaf=5, max_features=0.5, random_state=random.integers(2**31))
+        splits.fit(inputs[rows], np.sqrt(outcomes[rows]))
+        left, right = splits.tree_.children_left, splits.tree_.children_right
+        nodes, inner = np.arange(len(left)), left >= 0
+        parent = np.zeros_like(nodes)
+        parent[left[inner]] = parent[right[inner]] = nodes[inner]
+        # Nodes are numbered depth first, so a node's leaves run from itself to its rightmost descendant.
+        last = np.where(inner, right, nodes)
+        while inner[last].any():
+            last = last[last]
+        leaves = splits.apply(inputs, check_input=False)
+        before = np.r_[0, np.cumsum(np.bincount(leaves, minlength=len(nodes)))]
+        ordered = outcomes[np.argsort(leaves, kind="stable")]
+        return cls(splits, ordered, before[:-1], before[last + 1] - before[:-1], parent)
+
+    def draw(self, inputs: np.ndarray, node_size: int, uniforms: np.ndarray) -> np.ndarray:
+        """One outcome for each row, from its smallest node that holds at least `node_size`."""
+        node = self.splits.apply(inputs, check_input=False)
+        while (small := (self.count[node] < node_size) & (node > 0)).any():
+            node[small] = self.parent[node[small]]
+        return self.outcomes[self.first[node] + (uniforms * self.count[node]).astype(int)]
+
+
+@dataclass(frozen=True)
+class Forest:
+    """Attributes:
+    offset: The mean wet reading, mm. Added to the guess, it leaves light rain nearly unscaled.
+    """
+
+    trees: list[_Tree]
+    offset: float
+    node_size: int = 1
+
+    @classmethod
+    def fit(cls, past: History, guesses: np.ndarray, tuning: History, tuned: np.ndarray, seed: int) -> Self:
+        """`guesses` and `tuned` hold the first guess for the rows of `past` and of `tuning`."""
+        random, observed = np.random.default_rng(seed), past.observed
+        offset = float(observed[observed > 0].mean()) if observed.any() else 1.0
+        inputs, outcomes = _features(past.predictors, guesses), observed / (guesses + offset)
+        grown = cls([_Tree.grow(inputs, outcomes.astype(np.float32), random) for _ in range(TREES)], offset)
+        candidates = [replace(grown, node_size=size) for size in (1, 30, 100, 300)]
+        return tuning.best(candidates, lambda one: one.members(tuning.predictors, tuned, tuning.uniforms))
+
+    def members(self, given: Predictors, guesses: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
+        """One draw for each of `uniforms`, (row, member): its leading digits pick a tree, the rest a row."""
+        inputs = _features(given, guesses)
+        chosen, rest = np.divmod(uniforms * len(self.trees), 1)
+        members = np.empty(uniforms.shape, np.float32)
+        for number, tree in enumerate(self.trees):
+            own = np.nonzero(chosen == number)
+            members[own] = tree.draw(inputs[own[0]], self.node_size, rest[own])
+        return members * (guesses[:, None] + self.offset)

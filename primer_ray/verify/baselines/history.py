@@ -1,0 +1,101 @@
+"""The past that rivals learn from: a bounded sample of one period, at stations that are not for testing."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from primer_ray.data.prepared import FITTING_ROLES
+from primer_ray.verify.baselines.predictors import Evidence, Predictors
+from primer_ray.verify.cases import Cases, blocks, evenly
+from primer_ray.verify.gauges import Gauges, prepared_gauges
+from primer_ray.verify.scores import fair_crps
+from primer_ray.verify.sites import Sites
+
+# These caps keep the cost of fitting the same for twenty years and 10,000 gauges as for a few years.
+FITTING_ROWS = 250_000
+TUNING_ROWS = 25_000
+FITTING_STATIONS = 500
+# Few stations and so more steps: a choice made on few storms is a matter of luck.
+TUNING_STATIONS = 60
+MAX_CELL_STEPS = 50_000_000
+MIN_READINGS = 20
+TUNING_MEMBERS = 32
+
+Candidate = TypeVar("Candidate")
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """Attributes:
+    readings: (case, site), NaN where missing.
+    """
+
+    evidence: Evidence
+    cases: Cases
+    sites: Sites
+    readings: np.ndarray
+
+    @cached_property
+    def predictors(self) -> Predictors:
+        """One row for each of `observed`."""
+        return self.evidence.predictors(self.cases, self.sites)[np.isfinite(self.readings).ravel()]
+
+    @property
+    def observed(self) -> np.ndarray:
+        return self.readings[np.isfinite(self.readings)]
+
+    @cached_property
+    def uniforms(self) -> np.ndarray:
+        """(row, member). Candidates share them, so that chance does not choose between two."""
+        return np.random.default_rng(0).random((len(self.observed), TUNING_MEMBERS))
+
+    def lenders(self, sites: Sites, count: int) -> list[np.ndarray]:
+        """For each site, the nearest stations here. A station lends to itself only if it is alone."""
+        distance, index = self.sites.nearest(sites, min(count, len(self.sites)))
+        return [near[: max(1, found)] for near, found in zip(index, np.isfinite(distance).sum(1), strict=True)]
+
+    def best(self, candidates: Iterable[Candidate], members: Callable[[Candidate], np.ndarray]) -> Candidate:
+        """The candidate whose members, (row, member), have the least CRPS here."""
+        observed = self.observed
+        return min(candidates, key=lambda candidate: np.nansum(fair_crps(members(candidate), observed)))
+
+
+def _sample(evidence: Evidence, gauges: Gauges, cases: Cases, rows: int, most_stations: int) -> History:
+    stations = evenly(len(gauges.sites), most_stations)
+    cells = evidence.prepared.domain.rows * evidence.prepared.domain.columns
+    cases = cases[evenly(len(cases), min(rows // len(stations), max(MAX_CELL_STEPS // cells, 50)))]
+    parts = [gauges.read(cases.start[block])[:, stations] for block in blocks(len(cases), len(gauges.sites))]
+    readings = np.concatenate([np.empty((0, len(stations)), np.float32), *parts])
+    reported = np.isfinite(readings).any(0)
+    return History(evidence, cases, gauges.sites[stations[reported]], readings[:, reported])
+
+
+def histories(evidence: Evidence) -> tuple[History, History] | None:
+    """Samples to fit on and to tune on; None if the gauges and the background have too little past.
+
+    They are the training and the validation period. Where only one of the two has data, as for a forecast
+    with a short archive, its last quarter is kept for tuning.
+    """
+    prepared = evidence.prepared
+    gauges = prepared_gauges(prepared, FITTING_ROLES)
+    if gauges is None:
+        return None
+    train, validate = (
+        evidence.background.cases(period)
+        if evidence.background
+        else Cases.of_steps(prepared.times[prepared.steps(period)], prepared.interval)
+        for period in ("train", "validate")
+    )
+    splits = [(train, validate)]
+    splits += [(one[: len(one) * 3 // 4], one[len(one) * 3 // 4 :]) for one in (train, validate)]
+    for early, late in splits:
+        pair = (
+            _sample(evidence, gauges, early, FITTING_ROWS, FITTING_STATIONS),
+            _sample(evidence, gauges, late, TUNING_ROWS, TUNING_STATIONS),
+        )
+        if all(len(history.observed) >= MIN_READINGS for history in pair):
+            return pair
+    return None

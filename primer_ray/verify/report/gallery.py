@@ -1,0 +1,111 @@
+"""Which figures the report has, in which order, and under which names."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import matplotlib.style
+import numpy as np
+
+from primer_ray.verify.cases import evenly
+from primer_ray.verify.comparison import Contest
+from primer_ray.verify.diagnostics.climate import Climate
+from primer_ray.verify.report.figures import calibration, events, gains, priors, realism, skill
+from primer_ray.verify.report.figures.figure import STYLE, Plate, Unsupported
+from primer_ray.verify.study import Entrant, Study
+
+logger = logging.getLogger(__name__)
+
+# Under each heading: file name, title, and the function that draws it.
+_OF_A_CONTEST: dict[str, list[tuple[str, str, Callable[[Contest], Plate]]]] = {
+    "Where and when it gains": [
+        ("lead_time", "Skill by lead time", skill.by_lead_time),
+        ("delta_raw", "Gain over the raw background", gains.against_raw),
+        ("delta_baseline", "Gain over the baseline prior", gains.against_baseline),
+        ("delta_rival", "Gain over the strongest rival", gains.against_rival),
+        ("season", "Skill by season", skill.by_season),
+        ("distance", "Skill by distance from a gauge", skill.by_distance),
+        ("member_gain", "Gain of single members", skill.member_gains),
+        ("pattern", "Spatial correlation with the gauges", skill.patterns),
+    ],
+    "Is the spread honest?": [
+        ("ranks", "Rank histograms", calibration.ranks),
+        ("reliability", "Reliability", calibration.reliability),
+        ("spread", "Spread against error", calibration.spread_and_error),
+    ],
+    "Do members look like rain?": [
+        ("case", "The wettest step", events.wettest_case),
+        ("peak", "The step with the heaviest reading", events.heaviest_reading),
+        ("series", "Series at stations", events.station_series),
+        ("intensity", "Rain amounts", realism.intensities),
+        ("lagged_correlation", "Lagged spatial correlation", realism.lagged_correlation),
+        ("spectrum", "Power spectrum (RAPSD)", realism.spectra),
+        ("autocorrelation", "Autocorrelation in time", realism.autocorrelation),
+    ],
+}
+
+
+@dataclass(frozen=True)
+class Exhibit:
+    """Attributes:
+    text: How to read the figure; or, where there is no `png`, why it is left out.
+    """
+
+    file: str
+    title: str
+    text: str
+    png: bytes | None = None
+
+
+def _exhibit(study: Study, name: str, title: str, draw: Callable[[], Plate]) -> Exhibit:
+    logger.debug("Drawing %s", name)
+    try:
+        with matplotlib.style.context(STYLE, after_reset=True):
+            plate = draw()
+            return Exhibit(f"{name}.png", title, plate.reading, plate.png(study.simulated))
+    except Unsupported as reason:
+        return Exhibit(f"{name}.png", title, str(reason))
+
+
+def contest_exhibits(study: Study, contest: Contest) -> dict[str, list[Exhibit]]:
+    return {
+        heading: [
+            _exhibit(study, f"{contest.name}_{name}", title, partial(draw, contest))
+            for name, title, draw in figures
+            if contest.cases.is_forecast or draw is not skill.by_lead_time
+        ]
+        for heading, figures in _OF_A_CONTEST.items()
+    }
+
+
+def _unscored_case(entrant: Entrant) -> Plate:
+    """With no gauges to say which step was wettest, the first member does, among a sample of steps."""
+    cases = entrant.cases[evenly(len(entrant.cases), 50)]
+    totals = [np.nansum(entrant.store.fields(cases[index : index + 1], members=1)) for index in range(len(cases))]
+    return events.case_panels([entrant], cases[np.argmax(totals, keepdims=True)], None)
+
+
+def unscored_exhibits(study: Study, entrants: list[Entrant]) -> list[Exhibit]:
+    return [
+        _exhibit(study, f"{one.name}_case", f"A wet step of {one.name}", partial(_unscored_case, one))
+        for one in entrants
+    ]
+
+
+def model_exhibits(study: Study, climates: list[Climate]) -> list[Exhibit]:
+    exhibits = []
+    for climate in climates:
+        name = climate.prior.name
+        for kind, draw in (
+            ("climate", partial(priors.climate_maps, climate)),
+            ("spectrum", partial(priors.prior_spectrum, climate.prior)),
+        ):
+            exhibits.append(_exhibit(study, f"{name}_{kind}", f"The prior's {kind}, from the draws in {name}", draw))
+    if not climates:
+        exhibits.append(Exhibit("climate.png", "The prior's climate", "no ensemble holds draws from a prior"))
+    exhibits.append(_exhibit(study, "tau", "Choice of τ", partial(priors.tau_sweep, study.fitted.get("tau_sweep", {}))))
+    if study.loss_plot:
+        reading = "Where the validation loss rises while the training loss falls, the model is overfitting."
+        exhibits.append(Exhibit("loss.png", "Training loss", reading, study.loss_plot))
+    return exhibits

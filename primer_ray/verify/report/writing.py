@@ -1,0 +1,64 @@
+"""Carrying out a study, and writing its report."""
+
+import logging
+from typing import Any
+
+from primer_ray.errors import InputError
+from primer_ray.store import storage
+from primer_ray.verify.comparison import hold_contests
+from primer_ray.verify.diagnostics.climate import compare_climate
+from primer_ray.verify.report import gallery, results
+from primer_ray.verify.report.page import render_page
+from primer_ray.verify.study import Study
+
+logger = logging.getLogger(__name__)
+
+# What each file of ours holds, and a user's file of the same name would not.
+_MARKS = {"index.html": b'content="PRIMER"', "stations.csv": b"delta_crps", "scores.json": b'"baselines"'}
+
+
+def _refuse_foreign_files(folder: str) -> None:
+    for name, mark in _MARKS.items():
+        url = storage.join(folder, name)
+        if storage.exists(url) and mark not in storage.read_bytes(url):
+            raise InputError(
+                f"{url} is not part of a report and would be overwritten. Move it, or choose another folder."
+            )
+
+
+def _replace(folder: str, files: dict[str, bytes], scores: dict[str, Any]) -> None:
+    """`scores.json` goes first and returns last, so a report that has one is whole and of one run."""
+    url = storage.join(folder, "scores.json")
+    earlier = (storage.read_json(url) or {}).get("figures", [])
+    storage.remove(url)
+    for name in storage.names_in(storage.join(folder, "figures")):
+        if name in earlier:
+            storage.remove(storage.join(folder, "figures", name))
+    for name, content in files.items():
+        storage.write_bytes(storage.join(folder, name), content)
+    storage.write_json(url, scores)
+
+
+def write_report(study: Study, folder: str) -> dict[str, Any]:
+    """Write `index.html`, `figures/`, `stations.csv` and `scores.json`; return the content of the last."""
+    _refuse_foreign_files(folder)
+    contests = hold_contests(study.entrants, study.truth) if study.truth else []
+    climates = [compare_climate(prior) for prior in study.priors]
+    scores = results.all_scores(study, contests, climates)
+
+    logger.info("Drawing figures")
+    by_sample = {one.name: gallery.contest_exhibits(study, one) for one in contests if one.observed.n}
+    unscored = [one for one in study.entrants if one.name not in scores["ensembles"]]
+    others = {
+        "Ensembles that could not be scored": gallery.unscored_exhibits(study, unscored),
+        "The model": gallery.model_exhibits(study, climates),
+    }
+    exhibits = [one for part in (*by_sample.values(), others) for group in part.values() for one in group]
+    figures = {one.file: one.png for one in exhibits if one.png}
+    scores["figures"] = list(figures)
+
+    files = {f"figures/{name}": png for name, png in figures.items()}
+    files["stations.csv"] = results.station_table(contests).encode()
+    files["index.html"] = render_page(study, scores, by_sample, others).encode()
+    _replace(folder, files, scores)
+    return scores

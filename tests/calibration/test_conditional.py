@@ -1,0 +1,37 @@
+import numpy as np
+import properscoring
+import pytest
+import torch
+
+from primer_ray.calibration.conditional import fit_marginals, fit_persistence
+from primer_ray.calibration.validation_set import quantile_crps
+from primer_ray.conditional.quantile_function import PARAMETERS, SLOPES, QuantileFunction, quadrature
+from primer_ray.data.transform import Transform
+
+TRANSFORM = Transform(power=0.5, scale=10, trace=0.05, mean=0, deviation=1, record=500)
+
+
+def test_the_crps_by_quadrature_agrees_with_the_closed_form():
+    observed = torch.tensor([-1.0, 0.3, 2.5])
+    expected = properscoring.crps_gaussian(observed.numpy(), mu=0, sig=1)
+    np.testing.assert_allclose(quantile_crps(quadrature()[0].expand(-1, 3), observed), expected, atol=0.01)
+
+
+@pytest.mark.parametrize(("storms", "expected"), [(1e5, (1.3, 1.2)), (0.05, (1, 1))], ids=["many storms", "none"])
+def test_a_planted_stretch_and_amount_are_found_given_enough_storms(storms, expected):
+    torch.manual_seed(0)
+    parameters = torch.zeros(20_000, PARAMETERS)
+    parameters[:, 0], parameters[:, 1 : 1 + SLOPES] = 2 * torch.rand(20_000), 0.3
+    marginals = QuantileFunction(parameters)
+    observed = 1.2 * TRANSFORM.rain_from_transformed(marginals.inflated(1.3).at(torch.randn(20_000)).numpy())
+    fit = fit_marginals(marginals, torch.from_numpy(observed), TRANSFORM, storms)
+    assert (fit.spread_inflation, fit.bias_factor) == pytest.approx(expected, abs=0.06)
+
+
+def test_a_planted_persistence_is_found():
+    random = np.random.default_rng(0)
+    passing = random.standard_normal((300, 600))
+    for step in range(1, 300):
+        passing[step] = 0.6 * passing[step - 1] + 0.8 * passing[step]
+    latent, ones = 0.2**0.5 * random.standard_normal(600) + 0.8**0.5 * passing, np.ones_like(passing)
+    assert fit_persistence(latent, ones, ones, np.arange(300)) == pytest.approx((0.6, 0.2), abs=0.04)

@@ -1,0 +1,64 @@
+import pytest
+
+from primer_ray.config import load_config
+from primer_ray.errors import InputError
+from primer_ray.prepare.preparation import prepare
+from primer_ray.prepare.starter import starter_config
+from primer_ray.store.inputs import expand
+from tests.files import cf_grid, hours, save, showers, write_gauges, write_ifs
+
+RAIN = showers(20)
+
+
+def started(folder, files):
+    path = folder / "primer.yaml"
+    path.write_text(starter_config([str(file) for file in files], str(path)), "utf-8")
+    return path
+
+
+def test_a_heap_of_files_becomes_a_config_that_runs_from_wherever_it_is_moved(tmp_path):
+    data = tmp_path / "here" / 'my: "rain" #1 雨'
+    data.mkdir(parents=True)
+    for part in range(2):
+        save(cf_grid(RAIN[10 * part :][:10], step=24, first=240 * part), data / f"early_2020{part}.nc")
+    save(cf_grid(RAIN, step=24), data / "final_2020.nc")
+    write_ifs(data / "ifs.grib", RAIN[:2], 24)
+    write_gauges(data, RAIN, hours(20, step=24))
+    started(tmp_path / "here", sorted(data.iterdir()))
+    (tmp_path / "here").rename(tmp_path / "there")
+
+    config = load_config(tmp_path / "there" / "primer.yaml")
+    manifest = prepare(config)
+    kinds = {name: entry.kind for name, entry in manifest.sources.items()}
+    assert kinds == {"early": "grid", "final": "grid", "ifs": "forecast", "gauges": "gauges"}
+    assert config.sources["early"].path.endswith("early_*.nc")
+    assert (config.ensembles["fused"].background, config.ensembles["fused"].gauges) == ("early", "gauges")
+    assert (manifest.domain.shape, manifest.interval, manifest.steps) == ((3, 4), "1d", 20)
+    assert config.periods.spans() == manifest.periods
+
+
+def test_a_glob_never_takes_in_a_file_that_was_not_named(tmp_path):
+    files = [save(cf_grid(RAIN, first=20 * part), tmp_path / f"rain{part}.nc") for part in range(3)]
+    config = load_config(started(tmp_path, files[:2]))
+    assert expand(config.sources["rain0"].path) == [str(file) for file in files[:2]]
+
+
+def test_the_key_to_fill_in_is_named_and_filling_it_in_is_enough(tmp_path):
+    path = started(tmp_path, [save(cf_grid(RAIN, bounds=False), tmp_path / "rain.nc")])
+    assert "FILL IN" in path.read_text()
+    path.write_text(path.read_text().replace("# stamp:", "stamp: start"))
+    assert prepare(load_config(path)).steps == 20
+
+
+def test_text_from_a_file_stays_in_its_comment(tmp_path):
+    dataset = cf_grid(RAIN, units="mm").rename(precipitation="rain\u2028seed: 7")
+    assert load_config(started(tmp_path, [save(dataset, tmp_path / "a.nc", engine="h5netcdf")])).seed == 0
+
+
+def test_files_that_no_setting_can_mend_are_refused(tmp_path):
+    (tmp_path / "empty.nc").touch()
+    with pytest.raises(InputError, match="is empty"):
+        started(tmp_path, [tmp_path / "empty.nc"])
+    apart = [save(cf_grid(RAIN, lat=[n, n + 1, n + 2]), tmp_path / name) for n, name in ((0, "a"), (40, "b"))]
+    with pytest.raises(InputError, match="does not overlap"):
+        started(tmp_path, apart)

@@ -1,0 +1,125 @@
+"""Small files in the conventions of weather services. The readings are made up."""
+
+from typing import NamedTuple
+
+import pytest
+
+from primer_ray.errors import InputError
+from tests.readers.gauges.records import series, starts
+
+
+class Case(NamedTuple):
+    content: str
+    station: str
+    start: str
+    mm: list
+    needs: dict = {}  # noqa: RUF012
+    place: tuple | None = None
+
+
+ALASKA = {"timezone": "UTC-9"}
+INMET = (
+    "REGIÃO:;CO\nESTAÇÃO:;GOIÁS\nCODIGO (WMO):;A011\nLATITUDE:;-18,5\nLONGITUDE:;-50,25\nDATA DE FUNDACAO:;15/07/06\n"
+)
+ECCC = '"Longitude (x)","Latitude (y)","Station Name","Climate ID",'
+CASES = {
+    "GHCN-Daily, ordered": Case(
+        '"STATION","NAME","DATE","PRCP","TMAX"\n"USW00025333","SITKA, AK US","2021-01-01","0.50","44"\n',
+        *("USW00025333", "2021-01-01T09:00", [12.7], ALASKA | {"units": "inch"}),
+    ),
+    "GHCN-Daily, whole station": Case(
+        "STATION,DATE,LATITUDE,LONGITUDE,ELEVATION,NAME,PRCP,PRCP_ATTRIBUTES\n"
+        'USW00025333,2021-01-01,57.0,-135.5,4,SITKA,"  127",",,W,2400"\n'
+        'USW00025333,2021-01-02,57.0,-135.5,4,SITKA," 9000",",X,W,2400"\n',
+        *("USW00025333", "2021-01-01T09:00", [12.7], ALASKA, (57, -135.5)),
+    ),
+    "GHCN-Daily, by year": Case(
+        "USW00025333,20210101,TMAX,67,,,W,2400\nUSW00025333,20210101,PRCP,127,,,W,2400\n",
+        *("USW00025333", "2021-01-01T09:00", [12.7], ALASKA),
+    ),
+    "GSOD": Case(
+        "STATION,DATE,PRCP,PRCP_ATTRIBUTES,FRSHTT\n01001099999,2021-01-01, 0.50,G,0\n"
+        "01001099999,2021-01-02,99.99, ,0\n01001099999,2021-01-03, 0.00,I,0\n",
+        *("01001099999", "2021-01-01T00:00", [12.7]),
+    ),
+    "KNMI hourly": Case(
+        "# STN   LON(east)   LAT(north)  ALT(m)  NAME\n# 260   5.180  52.100  1.90  De Bilt\n"
+        "# STN,YYYYMMDD,    H,   DD,   RH\n#\n"
+        "  260,20000101,    1,  200,   -1\n  260,20000101,    2,  200,   14\n",
+        *("260", "2000-01-01T00:00", [0, 1.4], {}, (52.1, 5.18)),
+    ),
+    "KNMI daily": Case("# STN,YYYYMMDD,   RH,  RHX\n\n  260,20000101,   14,    3\n", "260", "2000-01-01T00:00", [1.4]),
+    "KNMI rain station": Case(
+        "STN,YYYYMMDD,   RD,   SX,\n550,20000102,   14,     ,\n", "550", "2000-01-01T08:00", [1.4]
+    ),
+    "INMET before 2019": Case(
+        INMET + "DATA (YYYY-MM-DD);HORA (UTC);PRECIPITAÇÃO TOTAL, HORÁRIO (mm);RADIACAO;\n"
+        "2018-01-01;00:00;-9999;1;\n2018-01-01;01:00;,2;1;\n",
+        *("A011", "2018-01-01T00:00", [0.2], {}, (-18.5, -50.25)),
+    ),
+    "INMET since 2019": Case(
+        INMET + "Data;Hora UTC;PRECIPITAÇÃO TOTAL, HORÁRIO (mm);RADIACAO;\n2020/01/01;0100 UTC;1,2;;\n",
+        *("A011", "2020-01-01T00:00", [1.2]),
+    ),
+    "INMET daily": Case(
+        "Nome: GOIANIA\nCodigo Estacao: 83423\nLatitude: -16.5\nLongitude: -49.25\n"
+        "Data Inicial: 2010-01-01\n\n"
+        "Data Medicao;PRECIPITACAO TOTAL, DIARIO(mm);\n2010-01-01;null;\n2010-01-02;12,4;\n",
+        *("83423", "2010-01-01T12:00", [12.4], {}, (-16.5, -49.25)),
+    ),
+    "DWD hourly": Case(
+        "STATIONS_ID;MESS_DATUM;QN_8;  R1;RS_IND;WRTR;eor\n   44;2020010101;  3;  0.4;  1;-999;eor\n",
+        *("44", "2020-01-01T00:00", [0.4]),
+    ),
+    "DWD daily": Case(
+        "STATIONS_ID;MESS_DATUM;QN_6;  RS; RSF;SH_TAG;eor\n  44;20200101;  9;  0.6;  6;  0;eor\n",
+        *("44", "2020-01-01T06:00", [0.6]),
+    ),
+    "Météo-France daily": Case(
+        "NUM_POSTE;NOM_USUEL;LAT;LON;ALTI;AAAAMMJJ;RR;QRR;TN\n01014002;ARBENT;46.25;5.5;534;20200101;4.2;1;3\n",
+        *("01014002", "2020-01-01T06:00", [4.2], {}, (46.25, 5.5)),
+    ),
+    "Météo-France overseas": Case(
+        "NUM_POSTE;NOM_USUEL;LAT;LON;AAAAMMJJHH;RR1;QRR1\n97418110;GILLOT;-20.9;55.5;2020010105;4.2;1\n",
+        *("97418110", "2020-01-01T00:00", [4.2], {"timezone": "UTC+4"}),
+    ),
+    "MeteoSwiss": Case(
+        "station_abbr;reference_timestamp;tre200h0;rre150h0\nBER;01.02.2020 01:00;3;0.7\n",
+        *("BER", "2020-02-01T00:00", [0.7]),
+    ),
+    "Bureau of Meteorology": Case(
+        "Product code,Bureau of Meteorology station number,Year,Month,Day,Rainfall amount (millimetres),"
+        "Period over which rainfall was measured (days),Quality\nIDCJAC0009,009021,2020,08,02,6.0,1,Y\n"
+        "IDCJAC0009,009021,2020,08,03,,,\nIDCJAC0009,009021,2020,08,04,30.0,2,Y\n",
+        *("009021", "2020-08-01T01:00", [6], {"timezone": "Australia/Perth"}),
+    ),
+    "ECCC daily": Case(
+        ECCC + '"Date/Time","Year","Month","Day","Total Rain (mm)","Total Precip (mm)","Total Precip Flag"\n'
+        '"-79.5","43.5","TORONTO","6158355","2020-01-01","2020","01","01","1.0","2.5",""\n',
+        *("6158355", "2020-01-01T06:00", [2.5], {}, (43.5, -79.5)),
+    ),
+    "ECCC hourly": Case(
+        ECCC + '"Date/Time (LST)","Year","Month","Day","Time (LST)","Precip. Amount (mm)"\n'
+        '"-79.5","43.5","TORONTO","6158355","2020-01-01 01:00","2020","01","01","01:00","2.5"\n',
+        *("6158355", "2020-01-01T05:00", [2.5], {"timezone": "UTC-5"}),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_service_is_read_by_its_convention(read, name):
+    case = CASES[name]
+    record = read(case.content.encode("latin-1"), **case.needs)
+    assert (series(record), starts(record)[0]) == ({case.station: case.mm}, case.start)
+    assert case.place in (None, (record.lat[0], record.lon[0]))
+
+
+@pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.needs])
+def test_what_a_service_leaves_open_is_asked_for_at_once(read, name):
+    with pytest.raises(InputError) as refusal:
+        read(CASES[name].content)
+    assert all(f"`{key}`" in str(refusal.value) for key in CASES[name].needs)
+
+
+def test_a_plain_table_with_a_services_column_names_is_plain(read):
+    assert series(read("STATION,DATE,PRCP\nHill,2021-01-01,2\n")) == {"Hill": [2]}

@@ -1,0 +1,53 @@
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from primer_ray.data.prepared import FITTING_ROLES, Prepared
+from primer_ray.training.context_target import ContextTargetSampler
+from primer_ray.training.plan import plan_stage
+from primer_ray.training.samples import Samples
+
+
+@pytest.fixture(scope="module")
+def plan(study):
+    return plan_stage(study, 2, "")
+
+
+def test_workers_give_the_same_number_of_gauges_in_a_step_and_other_numbers_in_others(plan):
+    samples = Samples(Prepared(plan.output), plan.metadata, "train")
+    given = np.array([[plan.batch_at(samples, step, rank, 2)["given"] for rank in (0, 1)] for step in range(40)])
+    stations = len(samples.prepared.stations("gauges", FITTING_ROLES))
+    np.testing.assert_array_equal(*given.T)
+    assert 1 <= given.min() < 0.2 * stations < 0.7 * stations < given.max() < stations
+
+
+def test_a_small_network_beside_a_large_one_is_given_evidence_too(plan, tmp_path):
+    store = shutil.copytree(Path(plan.output, "prepared"), tmp_path / "prepared")
+    shutil.copytree(store / "gauges.zarr", store / "few.zarr")
+    stations = pd.read_parquet(store / "gauges.parquet")
+    stations.assign(role=np.where(stations.index < 6, "assimilate", "test")).to_parquet(store / "few.parquet")
+    metadata = plan.metadata.model_copy(update={"sources": plan.metadata.sources | {"few": "gauges"}})
+    context_target, random = ContextTargetSampler(Prepared(str(tmp_path)), metadata, "train"), np.random.default_rng(0)
+    batches = [context_target(8, random, random) for _ in range(30)]
+    small = [batch for batch in batches if len(np.unique(batch["position"][0], axis=0)) == 6]
+    assert small
+    for batch in small:
+        given, targets = np.split(np.isfinite(batch["transformed"]).any(0), [batch["given"]])
+        assert given.any()
+        assert targets.all()
+        assert given.sum() + targets.sum() == 6
+
+
+def test_a_validation_sample_holds_one_step_s_readings_each_at_its_own_station(plan):
+    prepared, random = Prepared(plan.output), np.random.default_rng(0)
+    batch = Samples(prepared, plan.metadata, "validate").context_target(16, random, random)
+    transformed = plan.metadata.transform.forward(prepared.gauges("gauges", prepared.steps("validate"), FITTING_ROLES))
+    positions, given = prepared.positions("gauges"), batch["given"]
+    for position, readings in zip(batch["position"], batch["transformed"], strict=True):
+        stations = np.abs(position[:, None] - positions).sum(-1).argmin(1)
+        assert sorted(stations) == list(range(len(positions)))  # no target is among the evidence
+        assert np.isclose(transformed[:, stations[given:]], readings[given:], equal_nan=True).all(1).any()
+    assert 0 < np.isnan(batch["transformed"][:, :given]).all(1).sum() < 16
