@@ -1,21 +1,23 @@
-"""Weights on disk: safetensors, with the card and any other plain data as JSON in the header. Nothing is pickled."""
+"""Weights on disk: safetensors, with the model's metadata as JSON in the header. Nothing is pickled."""
 
 import json
+import os
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 import safetensors.torch
 import torch
-from safetensors import SafetensorError
+from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
 from primer_ray.errors import InputError
 from primer_ray.model.metadata import FORMAT_VERSION, ModelMetadata
 from primer_ray.model.networks import Networks
 from primer_ray.store import storage
+from primer_ray.store.large_files import draft_of, local_copy
 
 _LONGEST_HEADER = 100_000_000  # bytes: the limit of safetensors
 
@@ -44,11 +46,26 @@ def _reading(url: str) -> Iterator[None]:
         raise InputError(f"{url} is damaged, or is no PRIMER checkpoint. Delete it and train again.") from error
 
 
+@contextmanager
+def _system_errors() -> Iterator[None]:
+    """safetensors gives a full disk's error number only in its message: raise it as the OSError that it is."""
+    try:
+        yield
+    except SafetensorError as error:
+        if found := re.search(r"os error (\d+)", str(error)):
+            raise OSError(int(found[1]), os.strerror(int(found[1]))) from error
+        raise
+
+
 @dataclass(frozen=True)
 class Checkpoint:
-    """Attributes:
-    tensors: Named groups. `best` holds the weights to sample with; a stage under way has others, to resume from.
-    progress: Plain data on a stage under way.
+    """A model's weights with its metadata and, while a stage is under way, all that is needed to resume it.
+
+    Tensors go between memory and the file one by one, so the file's content is never held beside them.
+
+    Attributes:
+        tensors: Named groups. `best` holds the weights to sample with; a stage under way has others, to resume from.
+        progress: Plain data on a stage under way.
     """
 
     metadata: ModelMetadata
@@ -56,35 +73,39 @@ class Checkpoint:
     progress: dict[str, Any] = field(default_factory=dict)
 
     def save(self, url: str) -> None:
+        """Replace the file at a path or URL, whole or not at all. Tensors on a GPU are copied to the host first."""
         flat = {
             f"{group}/{name}": tensor.detach().cpu().contiguous()
             for group, tensors in self.tensors.items()
             for name, tensor in tensors.items()
         }
         header = {"primer": json.dumps({"card": self.metadata.model_dump(mode="json"), "progress": self.progress})}
-        storage.write_bytes(url, safetensors.torch.save(flat, header))
+        with draft_of(url) as draft, _system_errors():
+            safetensors.torch.save_file(flat, draft, header)
 
     @classmethod
     def header(cls, url: str) -> "Checkpoint":
-        """The card and the progress, without reading the tensors."""
+        """The metadata and the progress, without reading the tensors."""
         with _reading(url):
             length = int.from_bytes(storage.read_bytes(url, 8), "little")
-            return cls._from_header(url, storage.read_bytes(url, 8 + min(length, _LONGEST_HEADER)))
+            content = storage.read_bytes(url, 8 + min(length, _LONGEST_HEADER))
+            return cls._from_header(url, json.loads(content[8:])["__metadata__"])
 
     @classmethod
-    def load(cls, url: str) -> "Checkpoint":
-        with _reading(url):
-            content = storage.read_bytes(url)
-            flat, checkpoint = safetensors.torch.load(content), cls._from_header(url, content)
-        for key, tensor in flat.items():
-            group, name = _current_name(key).split("/", 1)
-            checkpoint.tensors.setdefault(group, {})[name] = tensor
+    def load(cls, url: str, groups: Collection[str] | None = None) -> "Checkpoint":
+        """Read a checkpoint into the host's memory: every group of tensors, or only those named."""
+        # Not mapped into memory, the default: training replaces the file while these tensors are in use.
+        with _reading(url), local_copy(url) as path, safe_open(path, "pt", backend="pread") as file:
+            checkpoint = cls._from_header(url, file.metadata() or {})
+            for key in file.offset_keys():
+                group, name = _current_name(key).split("/", 1)
+                if groups is None or group in groups:
+                    checkpoint.tensors.setdefault(group, {})[name] = file.get_tensor(key)
         return checkpoint
 
     @classmethod
-    def _from_header(cls, url: str, content: bytes) -> "Checkpoint":
-        length = int.from_bytes(content[:8], "little")
-        header = json.loads(json.loads(content[8 : 8 + length])["__metadata__"]["primer"])
+    def _from_header(cls, url: str, entries: dict[str, str]) -> "Checkpoint":
+        header = json.loads(entries["primer"])
         storage.require_format(url, header["card"].get("format_version"), FORMAT_VERSION)
         return cls(ModelMetadata.model_validate(header["card"]), {}, header["progress"])
 
