@@ -1,6 +1,7 @@
 """The table of contents of a prepared store. It is written last, so a store that has one is whole."""
 
 import datetime as dt
+from collections.abc import Iterable
 from typing import Literal
 
 from pydantic import BaseModel
@@ -20,6 +21,12 @@ class Finding(BaseModel):
     check: str
     message: str
     dropped: int = 0
+
+
+def some_of(names: Iterable[str]) -> str:
+    """A list for a message, cut short."""
+    every = list(dict.fromkeys(names))
+    return ", ".join(every[:5]) + (f" and {len(every) - 5:,} more" if len(every) > 5 else "")
 
 
 class Entry(BaseModel):

@@ -13,10 +13,11 @@ from primer_ray.data.intervals import misfit, spell, sum_into, usual
 from primer_ray.data.manifest import Entry, Finding, Manifest
 from primer_ray.data.writing import CHUNK_VALUES, create_store, series_url, time_axis
 from primer_ray.errors import InputError
-from primer_ray.prepare.blocks import Placed, place, screening_findings
-from primer_ray.prepare.dispatch import dispatch
+from primer_ray.prepare.blocks import Placed, place
 from primer_ray.readers.grids.record import GridRecord
+from primer_ray.readers.grids.screening import screening_findings
 from primer_ray.store import storage
+from primer_ray.store.dispatch import dispatch
 from primer_ray.tasks import Mapper
 
 MAX_LEADS = 20_000

@@ -21,10 +21,10 @@ logger = logging.getLogger(__name__)
 
 
 def _prepare_source(
-    name: str, record: Record, layout: Manifest, config: Config, mapper: Mapper
+    name: str, record: Record, layout: Manifest, config: Config, mapper: Mapper, with_terrain: bool
 ) -> tuple[Entry, list[Finding]]:
     if isinstance(record, GaugeRecord):
-        return prepare_gauges(name, record, layout, config, mapper)
+        return prepare_gauges(name, record, layout, config, mapper, with_terrain)
     assert isinstance(record, GridRecord)
     write = prepare_forecast if record.kind == "forecast" else prepare_grid
     return write(name, record, layout, config.output, mapper)
@@ -40,11 +40,12 @@ def prepare(config: Config, mapper: Mapper = map) -> Manifest:
     records = {name: open_source(source, config.holdout, mapper) for name, source in config.sources.items()}
     layout = plan(config, records)
 
+    with_terrain = any(record.kind == "static" for record in records.values())
     storage.remove(manifest_url(config.output))
     entries, findings = {}, list(layout.findings)
     for name, record in records.items():
         logger.info("Preparing %s (%s, %s)", name, record.kind, record.variable)
-        entries[name], found = _prepare_source(name, record, layout, config, mapper)
+        entries[name], found = _prepare_source(name, record, layout, config, mapper, with_terrain)
         findings += [Finding(source=name, check="reading", message=note) for note in record.notes] + found
 
     # The store is whole now, but counts as up to date only once it has been checked and has its `inputs`.

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from primer_ray.config import Source
+from primer_ray.data.limits import Limits
 from primer_ray.errors import InputError
-from primer_ray.prepare.blocks import screening_findings
-from primer_ray.prepare.gauges.limits import Limits
 from primer_ray.readers import open_source
 from primer_ray.readers.grids.fields import BLOCK_VALUES
 from primer_ray.readers.grids.record import GridRecord
+from primer_ray.readers.grids.screening import screening_findings
 from primer_ray.readers.record import GaugeRecord, Record
 
 

@@ -16,7 +16,7 @@ class Record(ABC):
         notes: What was assumed, converted or dropped, in plain sentences.
     """
 
-    kind: Literal["grid", "forecast", "gauges"]
+    kind: Literal["grid", "forecast", "gauges", "static"]
     variable: str
     native_units: str
     starts: np.ndarray
@@ -31,8 +31,11 @@ class Record(ABC):
 
 
 class GaugeRecord(Record):
-    """Attributes:
-    stations: `station` (text), `lat`, `lon` and `role` (blank if not stated), in the order of `read`.
+    """A record of rain at stations.
+
+    Attributes:
+        stations: `station` (text), `lat`, `lon`, `role` (blank if not stated) and, where the files can give it,
+            `elevation` (metres, NaN if not stated), in the order of `read`.
     """
 
     stations: pd.DataFrame

@@ -11,10 +11,11 @@ from primer_ray.config import Source
 from primer_ray.data.domain import Domain
 from primer_ray.data.intervals import spell
 from primer_ray.errors import InputError
-from primer_ray.prepare.blocks import place, screening_findings
+from primer_ray.prepare.blocks import place
 from primer_ray.prepare.forecasts import forecast_on_domain
 from primer_ray.readers import open_source
 from primer_ray.readers.grids.record import GridRecord
+from primer_ray.readers.grids.screening import screening_findings
 from primer_ray.service.schemas import MAX_ENSEMBLE_VALUES, MAX_UPLOAD_VALUES, Reading, Upload
 
 # Archives and tables, which the readers also take, are kept from them here: they can unpack to any size.

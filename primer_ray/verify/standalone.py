@@ -8,8 +8,8 @@ import numpy as np
 
 from primer_ray.config import Source
 from primer_ray.data.intervals import misfit, spell, sum_into, usual
+from primer_ray.data.limits import Limits
 from primer_ray.errors import InputError
-from primer_ray.prepare.gauges.limits import Limits
 from primer_ray.readers import open_source
 from primer_ray.readers.record import GaugeRecord
 from primer_ray.verify.cases import BLOCK_VALUES, blocks

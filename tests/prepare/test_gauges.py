@@ -56,7 +56,7 @@ def prepared(tmp_path, monkeypatch):
     monkeypatch.setattr(writing, "CHUNK_VALUES", 400)
     monkeypatch.setattr(series, "_BLOCK_VALUES", 500)
 
-    def prepared(rain, stations, seed=0, **stated):
+    def prepared(rain, stations, seed=0, with_terrain=False, **stated):
         rain.to_csv(tmp_path / "rain.csv")
         stations.to_csv(tmp_path / "list.csv", index=False)
         source = {"path": str(tmp_path / "rain.csv"), "stations": str(tmp_path / "list.csv"), **stated}
@@ -71,7 +71,7 @@ def prepared(tmp_path, monkeypatch):
             sources={},
         )
         record = open_table(config.sources["g"], [source["path"]])
-        entry, findings = prepare_gauges("g", record, layout, config, elsewhere)
+        entry, findings = prepare_gauges("g", record, layout, config, elsewhere, with_terrain)
         return Outcome(
             xr.open_zarr(tmp_path / "prepared/g.zarr", chunks=None, consolidated=False)["precipitation"].to_pandas(),
             pd.read_parquet(tmp_path / "prepared/g.parquet").set_index("station"),
@@ -177,3 +177,12 @@ def test_a_network_with_no_place_in_the_domain_is_refused(prepared, rain, statio
         prepared(rain, stations.rename(columns={"lat": "lon", "lon": "lat"}))
     with pytest.raises(InputError, match="no station has coordinates"):
         prepared(rain, stations.assign(station="other " + stations["station"]))
+
+
+def test_heights_are_stored_and_enter_the_digests_only_with_terrain(prepared, rain, stations):
+    listed = stations.assign(elev_ft=1000.0)
+    without, kept = prepared(rain, stations), prepared(rain, listed)
+    assert "elevation" not in without.stations
+    assert kept.stations["elevation"].tolist() == pytest.approx([304.8] * 12)
+    assert kept.entry == without.entry
+    assert prepared(rain, listed, with_terrain=True).entry.fitting_digest != without.entry.fitting_digest

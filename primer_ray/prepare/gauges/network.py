@@ -1,25 +1,18 @@
 """Which stations are used, and for what. Nothing here looks at a reading."""
 
 import hashlib
-from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 from scipy.spatial import cKDTree
 
 from primer_ray.data.domain import Domain
-from primer_ray.data.manifest import Finding
+from primer_ray.data.manifest import Finding, some_of
 from primer_ray.errors import InputError
 
 EARTH_RADIUS_KM = 6371.0
 NEIGHBOURS = 8
 NEIGHBOURHOOD_KM = 100.0
-
-
-def some_of(names: Iterable[str]) -> str:
-    """A list for a message, cut short."""
-    every = list(dict.fromkeys(names))
-    return ", ".join(every[:5]) + (f" and {len(every) - 5:,} more" if len(every) > 5 else "")
 
 
 def _roles(stations: pd.DataFrame, holdout: float) -> np.ndarray:
@@ -69,12 +62,13 @@ def place(name: str, stations: pd.DataFrame, domain: Domain, holdout: float) -> 
     ]
     # Sorted, so that nothing later depends on the order of a file's rows or columns.
     kept = stations.loc[inside, ["station", "lat", "lon", "role"]].sort_values("station")
+    heights = stations.reindex(index=kept.index, columns=["elevation"]).dropna(axis=1, how="all")
     row, column = domain.cell(kept["lat"], kept["lon"])
     roles = _roles(kept, holdout)
     if "assimilate" not in roles:
         message = "No station has the role `assimilate`, so no ensemble will follow these gauges."
         findings.append(Finding(source=name, check="roles", message=message))
-    return kept.assign(role=roles, row=row, column=column), findings
+    return kept.assign(role=roles, row=row, column=column).join(heights), findings
 
 
 def witnesses(stations: pd.DataFrame) -> np.ndarray:

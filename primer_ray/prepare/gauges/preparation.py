@@ -13,10 +13,10 @@ import pandas as pd
 
 from primer_ray.config import Config
 from primer_ray.data.intervals import spell, within
-from primer_ray.data.manifest import Entry, Finding, Manifest
+from primer_ray.data.manifest import Entry, Finding, Manifest, some_of
 from primer_ray.data.writing import create_series, series_url, time_axis
 from primer_ray.prepare.gauges import series
-from primer_ray.prepare.gauges.network import place, some_of, witnesses
+from primer_ray.prepare.gauges.network import place, witnesses
 from primer_ray.prepare.gauges.runs import OUTAGE_RAIN_MM, Run
 from primer_ray.readers.record import GaugeRecord
 from primer_ray.store import storage
@@ -70,9 +70,14 @@ def _digest(stations: pd.DataFrame, times: np.ndarray, steps: list[bytes], chose
 
 
 def prepare_gauges(
-    name: str, record: GaugeRecord, layout: Manifest, config: Config, mapper: Mapper
+    name: str, record: GaugeRecord, layout: Manifest, config: Config, mapper: Mapper, with_terrain: bool = False
 ) -> tuple[Entry, list[Finding]]:
-    """Check the readings, and write `prepared/NAME.zarr` and `prepared/NAME.parquet`."""
+    """Check the readings, and write `prepared/NAME.zarr` and `prepared/NAME.parquet`.
+
+    Args:
+        with_terrain: The config has a static source. Only then does a model read the stations' heights,
+            and so only then are they part of the digests.
+    """
     stations, findings = place(name, record.stations, layout.domain, config.holdout)
     ids, fitting = stations["station"].to_numpy(str), (stations["role"] != "test").to_numpy()
     times, interval = time_axis(layout)
@@ -91,6 +96,7 @@ def prepare_gauges(
     storage.write_bytes(url.removesuffix(".zarr") + ".parquet", stations.to_parquet(index=False))
 
     findings += _absent_times(name, record) + limits.findings(name, ids) + _run_findings(name, runs, ids, times)
-    digest = partial(_digest, stations[fitting], times, steps)
+    seen = stations[fitting].drop(columns=[] if with_terrain else ["elevation"], errors="ignore")
+    digest = partial(_digest, seen.dropna(axis=1, how="all"), times, steps)
     fitted = np.isin(periods, ["train", "validate"])
     return Entry(kind="gauges", digest=digest(np.ones_like(fitted)), fitting_digest=digest(fitted)), findings

@@ -7,7 +7,7 @@ import numpy as np
 import zarr
 
 from primer_ray.data.intervals import sum_into, target_steps
-from primer_ray.prepare.gauges.limits import Limits
+from primer_ray.data.limits import Limits
 from primer_ray.prepare.gauges.runs import Run, faulty_runs
 from primer_ray.readers.record import GaugeRecord
 

@@ -72,19 +72,22 @@ class Collection:
         if differing:
             raise InputError(f"{name} and {first_name} differ in `{differing[0]}`. Give each a source of its own.")
 
-    def station(self, name: str, lat: float = math.nan, lon: float = math.nan, role: str = "") -> int:
+    def station(
+        self, name: str, lat: float = math.nan, lon: float = math.nan, role: str = "", elevation: float = math.nan
+    ) -> int:
         """The position of a station in the record. The user's list overrules what the file says of it."""
         if name not in self._positions:
             listed = self.register.look_up(name)
             if (listed or name) not in self._positions:
                 self._positions[listed or name] = len(self._stations)
-                self._stations.append([listed or name, math.nan, math.nan, ""])
+                self._stations.append([listed or name, math.nan, math.nan, "", math.nan])
             self._positions[name] = self._positions[listed or name]
         known = self._stations[self._positions[name]]
         if math.isnan(known[1] + known[2]):
             known[1:3] = lat, lon
         elif max(abs(lat - known[1]), abs(lon - known[2])) > _SAME_PLACE_DEGREES:
             self._moved.add(known[0])
+        known[4] = elevation if math.isnan(known[4]) else known[4]
         # Whoever wrote `test` on any row meant the station to stay unseen.
         known[3] = role if role == "test" or not known[3] else known[3]
         return self._positions[name]
@@ -146,11 +149,12 @@ class Collection:
 
     def _table_of_stations(self) -> pd.DataFrame:
         rows = []
-        for station, lat, lon, role in self._stations:
+        for station, lat, lon, role, elevation in self._stations:
             if listed := self.register.rows.get(station):
                 lat, lon = (lat, lon) if math.isnan(listed.lat + listed.lon) else (listed.lat, listed.lon)
                 role = listed.role or role
-            rows.append((station, lat, lon, role))
+                elevation = elevation if math.isnan(listed.elevation) else listed.elevation
+            rows.append((station, lat, lon, role, elevation))
         if moved := self._moved - self.register.rows.keys():
             self.notes.append(f"{len(moved):,} stations move, such as {min(moved)}; the first place is used.")
         if unused := [station for station in self.register.rows if station not in self._positions]:

@@ -11,6 +11,7 @@ from primer_ray.data.intervals import spell, usual
 from primer_ray.errors import InputError
 from primer_ray.readers.gauges import vocabulary as names
 from primer_ray.readers.gauges.collection import Collection
+from primer_ray.readers.gauges.numbers import read_height
 from primer_ray.readers.gauges.stations import read_role
 from primer_ray.readers.grids import cf
 from primer_ray.readers.grids.containers import gridded_files
@@ -19,6 +20,7 @@ from primer_ray.readers.record import GaugeRecord
 
 _BLOCK_VALUES = 1_000_000
 MAX_STATIONS = 1_000_000
+_ABOVE_THE_SEA = ("altitude", "surface_altitude", "height_above_mean_sea_level")
 
 
 def _coordinate(dataset: xr.Dataset, standard_name: str, pattern: re.Pattern[str]) -> xr.DataArray | None:
@@ -58,6 +60,17 @@ def _texts(variable: xr.DataArray) -> list[str]:
     return [names.tidy(cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)) for cell in plain]
 
 
+def _heights(dataset: xr.Dataset, like: xr.DataArray) -> list[float]:
+    """Each station's height in metres. CF's `height` is above the ground, and so is not taken."""
+    for name, variable in dataset.variables.items():
+        standard_name = variable.attrs.get("standard_name", "")
+        named = names.find([names.words(str(name))], *names.ELEVATION) and standard_name != "height"
+        if (named or standard_name in _ABOVE_THE_SEA) and variable.dims == like.dims:
+            label = f"{name} {variable.attrs.get('units', '')}"
+            return [read_height(text, label) for text in _texts(dataset[name])]
+    return [np.nan] * like.size
+
+
 def _stations(name: str, dataset: xr.Dataset, collection: Collection) -> xr.DataArray:
     """The position in the record of each of the file's stations."""
     (lat, lon), ids = _places(dataset), _ids(dataset)
@@ -76,7 +89,9 @@ def _stations(name: str, dataset: xr.Dataset, collection: Collection) -> xr.Data
         roles = list(map(read_role, _texts(dataset["role"]))) if "role" in dataset else [""] * like.size
     except ValueError as error:
         raise InputError(f"{name}, variable role: {error}") from error
-    positions = [collection.station(*facts) for facts in zip(labels, north, east, roles, strict=True)]
+    positions = [
+        collection.station(*facts) for facts in zip(labels, north, east, roles, _heights(dataset, like), strict=True)
+    ]
     return xr.DataArray(np.reshape(positions, like.shape), dims=like.dims)
 
 

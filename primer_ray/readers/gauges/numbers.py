@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from primer_ray.readers.gauges.table import encode
-from primer_ray.readers.gauges.vocabulary import tidy
+from primer_ray.readers.gauges.vocabulary import tidy, words
 
 _NO_READING = re.compile(
     r"[-–—*/?.x]*|nan|na|n/a|n\.a\.|null|none|<na>|nd|n/d|s/d|m|mq|miss|missing|no ?data|#[a-z/0]+[!?]?|缺测"
@@ -22,6 +22,9 @@ _NUMBER = re.compile(r"([+-]?[\d.,' ]*\d[.,]?)(e[+-]?\d+)? ?((?:mm|cm|in|inch|in
 _EITHER = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
 _PLAIN = r"^-?\d+(\.\d+)?$"
 _MARKS = {"point": ".", "comma": ","}
+METRES_IN_A_FOOT = 0.3048
+# The shore of the Dead Sea, and the top of Everest.
+_LOWEST_M, _HIGHEST_M = -440, 8850
 
 
 def _normal(text: str) -> str:
@@ -143,3 +146,30 @@ def read_degrees(text: str) -> float:
             sign = -1 if {match[1], match[5]} & {"-", "s", "w"} else 1
             return sign * (degrees + minutes / 60 + seconds / 3600)
     raise ValueError(f"{text[:40]!r} is not a latitude or longitude. Give decimal degrees, like -18.97.")
+
+
+def plausible_height(metres: float) -> float:
+    """The height, or NaN if it is a code for none: one that no land has, or -99."""
+    return metres if _LOWEST_M <= metres <= _HIGHEST_M and not -100 < metres <= -99 else math.nan
+
+
+def read_height(text: str, label: str = "", latitude: str = "") -> float:
+    """A station's height in metres; NaN if the cell gives none.
+
+    Args:
+        text: The cell, like `412`, `1,234.5` or `1350 ft`.
+        label: The name of its column, which may say feet.
+        latitude: The same row's latitude, whose decimal mark tells 1,234 from 1.234.
+    """
+    match = re.fullmatch(r"([+-]?\d[\d.,' ]*?) ?([a-z][a-z. ]*)?", _normal(text))
+    if not match:
+        return math.nan
+    mark = _decimal_mark(match[1]) or ("," if "," in latitude else ".")
+    whole, _, fraction = match[1].partition(mark)
+    if not re.fullmatch(r"\d*", fraction):
+        return math.nan
+    height = float(re.sub("[.,' ]", "", whole) + "." + fraction)
+    in_feet = re.search(r"\b(ft|feet|foot)\b", match[2] or words(label))
+    # 9999 and -999 feet are heights that land could have, in metres.
+    is_code = re.fullmatch(r"-99+|9999+", whole)
+    return math.nan if is_code else plausible_height(height * METRES_IN_A_FOOT if in_feet else height)

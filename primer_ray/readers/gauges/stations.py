@@ -1,7 +1,9 @@
 """Lists of stations: in a file of their own, or written above a table of rain."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,12 +14,12 @@ from primer_ray.readers.gauges import vocabulary as names
 from primer_ray.readers.gauges.files import open_tables
 from primer_ray.readers.gauges.header import find_stations
 from primer_ray.readers.gauges.layout import lay_out, station_columns
-from primer_ray.readers.gauges.numbers import read_degrees
+from primer_ray.readers.gauges.numbers import read_degrees, read_height
 from primer_ray.readers.gauges.table import Table
 from primer_ray.readers.gauges.vocabulary import find, first, words
 
 ROLES = ("test", "train", "assimilate")
-COLUMNS = ["station", "lat", "lon", "role"]
+COLUMNS = ["station", "lat", "lon", "role", "elevation"]
 
 _DECORATION = re.compile(r"(?i)^(rain(fall)?|precip[a-z]*|prcp)[ _]|[ _]+[(\[]?(mm|in|inch|inches)[)\]]?$|\(mm\)$")
 _WANTED = "the columns station, lat and lon, and rows under it"
@@ -35,18 +37,25 @@ def read_id(text: str) -> str:
     return text
 
 
-def _listed(table: Table) -> pd.DataFrame:
+def _listed(table: Table, with_roles: bool) -> pd.DataFrame:
     found = {"lat": first(table.keys, names.LAT), "lon": first(table.keys, names.LON)}
     if None in found.values():
         raise InputError(f"{table.name} has no header with {_WANTED}. Add them.")
     found |= {"role": first(table.keys, names.ROLE), "station": next(iter(station_columns(table)), None)}
     if found["station"] is None:
-        others = [i for i, key in enumerate(table.keys) if i not in found.values() and not names.ASIDE.fullmatch(key)]
+        described = {*found.values(), *find(table.keys, names.ASIDE, *names.ELEVATION)}
+        others = [column for column in range(len(table.keys)) if column not in described]
         if len(others) != 1:
             raise InputError(f"{table.name}: no column holds ids, among {table.listing()}. Name it `station`.")
         found["station"] = others[0]
+    found["role"] = found["role"] if with_roles else None
     columns = {part: column for part, column in found.items() if column is not None}
+    readers: dict[str, Callable[[str], Any]]
     readers = {"station": read_id, "lat": read_degrees, "lon": read_degrees, "role": read_role}
+    if (height := first(table.keys, *names.ELEVATION)) is not None and height != columns["station"]:
+        columns["elevation"] = height
+        label = " ".join(row[height] for row in (table.names, *table.subheads))
+        readers["elevation"] = partial(read_height, label=label, latitude="".join(table.seen(columns["lat"])))
     frames = []
     for block in table.blocks(list(columns.values()), []):
         parsed = {part: table.parse(block, column, readers[part]) for part, column in columns.items()}
@@ -55,7 +64,8 @@ def _listed(table: Table) -> pd.DataFrame:
         )
     if not frames:
         raise InputError(f"{table.name} lists no station. Add a row for each.")
-    stations = pd.concat(frames).reindex(columns=COLUMNS, fill_value="").drop_duplicates()
+    stations = pd.concat(frames).reindex(columns=COLUMNS)
+    stations = stations.assign(role=stations["role"] if "role" in columns else "").drop_duplicates(COLUMNS[:4])
     again = stations[stations["station"].duplicated()]
     if len(again):
         cause = f"{again['station'].iloc[0]!r} is listed again with another place or role. Keep one row."
@@ -63,9 +73,9 @@ def _listed(table: Table) -> pd.DataFrame:
     return stations.reset_index(drop=True)
 
 
-def read_stations(url: str, encoding: str | None = None) -> pd.DataFrame:
-    """A list of stations: `station` (text), `lat`, `lon` and `role` (blank if it has no such column)."""
-    return _listed(min(open_tables(url, find_stations, _WANTED, encoding, None), key=_holds_readings))
+def read_stations(url: str, encoding: str | None = None, with_roles: bool = True) -> pd.DataFrame:
+    """A list of stations: `station` (text), `lat`, `lon`, `role` (blank if not given) and `elevation` (m, or NaN)."""
+    return _listed(min(open_tables(url, find_stations, _WANTED, encoding, None), key=_holds_readings), with_roles)
 
 
 def _holds_readings(table: Table) -> bool:

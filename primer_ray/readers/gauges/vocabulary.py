@@ -56,6 +56,17 @@ DAY_OF_YEAR = _any_of("doy|day of year|yday|julian day")
 MINUTE = _any_of("minutes?|minuto|min|分")
 LAT = _any_of(rf"(?:{_SITE} |geogr |geo )?(?:lat|latitude|latitud|latitudine|breite){_DEGREES}", "纬度|緯度")
 LON = _any_of(rf"(?:{_SITE} |geogr |geo )?(?:lon|long|lng|longitude?|longitudine|lae?nge){_DEGREES}", "经度|經度|経度")
+# Above the sea. A bare `height` comes last: it may be the gauge's above the ground.
+_HEIGHT_WORDS = (
+    "(?: (?:in|en|m|metres?|meters?|metros|ft|feet|a?m?sl|masl|msnm|[am] s l|above (?:mean )?sea level))*"
+)
+ELEVATION = (
+    _any_of(
+        rf"(?:{_SITE} ?)?(?:elev|elevation|elevacion|alti?|altitude?|altitudine|quota|cota|masl|msnm){_HEIGHT_WORDS}",
+        "(?:海拔|標高|高程|고도).*",
+    ),
+    _any_of(rf"(?:{_SITE} ?)?(?:height|hgt|hoe?he|hoogte|altura|z|высота){_HEIGHT_WORDS}"),
+)
 ROLE = _any_of("role")
 UNITS = _any_of("units?|unidade?|unite|einheit")
 ELEMENT = _any_of("element|variable|parameter|param|data ?type")

@@ -10,11 +10,11 @@ import numpy as np
 from primer_ray.config import Source
 from primer_ray.data.intervals import HOUR
 from primer_ray.errors import InputError
-from primer_ray.prepare.dispatch import dispatch
 from primer_ray.readers.grids import cf, netcdf
 from primer_ray.readers.grids.containers import File
 from primer_ray.readers.grids.datasets import open_dataset
 from primer_ray.readers.grids.fields import Fields, NoRain, Stack, same_cells, stack
+from primer_ray.store.dispatch import dispatch
 from primer_ray.tasks import Mapper
 
 _BATCH = 64  # files a task: a second or two of opening them

@@ -82,7 +82,7 @@ def test_a_row_may_be_a_month_of_days(read):
 
 def test_coordinates_may_lie_under_the_header(read):
     record = read("station,A,B\nlat,23.5,24\nlon,120,121\nrole,test,\n2020-01-13,1,2\n2020-01-14,3,4\n")
-    assert record.stations.values.tolist() == [["A", 23.5, 120, "test"], ["B", 24, 121, "assimilate"]]
+    assert record.stations.iloc[:, :4].values.tolist() == [["A", 23.5, 120, "test"], ["B", 24, 121, "assimilate"]]
 
 
 def test_other_weather_is_not_taken_for_stations(read):
@@ -105,7 +105,7 @@ def test_files_are_joined_by_the_station_in_their_names(write):
 
 def test_ids_find_their_coordinates_after_a_spreadsheet_changed_them(read):
     record = read(WIDE, stations="Code;Latitude;Longitude\n7;18°30'S;50,25 W\nb;1;2\n")
-    assert record.stations.values.tolist() == [["7", -18.5, -50.25, ""], ["b", 1, 2, ""]]
+    assert record.stations.iloc[:, :4].values.tolist() == [["7", -18.5, -50.25, ""], ["b", 1, 2, ""]]
 
 
 def test_ids_that_differ_by_a_zero_stay_apart(read):
