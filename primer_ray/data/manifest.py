@@ -87,6 +87,13 @@ class Manifest(BaseModel):
                         f"ensembles.{name}.{key}: {source} was read as {self.sources[source].kind}, "
                         f"and this takes {' or '.join(kinds)}. Name another source."
                     )
+            if len(spec.backgrounds) > 1 and (
+                ahead := [one for one in spec.backgrounds if one in self.names("forecast")]
+            ):
+                raise InputError(
+                    f"ensembles.{name}.background: {ahead[0]} is a forecast, which cannot be read together with "
+                    "other backgrounds. Give it an ensemble of its own."
+                )
 
     def summary(self) -> list[str]:
         """What was worked out and what the checks found, a line each."""

@@ -42,13 +42,23 @@ def _write_coordinate(group: zarr.Group, name: str, values: np.ndarray) -> None:
     array[:] = values
 
 
-def create_store(url: str, coords: dict[str, np.ndarray], chunks: tuple[int, ...]) -> zarr.Array:
-    """Replace the store at `url` by one that is all missing, and return its `precipitation`."""
+def _create_group(url: str, coords: dict[str, np.ndarray]) -> zarr.Group:
     storage.remove(url)
     group = zarr.open_group(url, mode="a")
     for name, values in coords.items():
         _write_coordinate(group, name, np.asarray(values))
-    array = group.create_array(
+    return group
+
+
+def _consolidate(url: str) -> None:
+    with warnings.catch_warnings():  # xarray warns without this index; Zarr warns that it is not yet standard
+        warnings.simplefilter("ignore")
+        zarr.consolidate_metadata(url)
+
+
+def create_store(url: str, coords: dict[str, np.ndarray], chunks: tuple[int, ...]) -> zarr.Array:
+    """Replace the store at `url` by one that is all missing, and return its `precipitation`."""
+    array = _create_group(url, coords).create_array(
         "precipitation",
         shape=tuple(len(values) for values in coords.values()),
         chunks=chunks,
@@ -57,10 +67,20 @@ def create_store(url: str, coords: dict[str, np.ndarray], chunks: tuple[int, ...
         dimension_names=list(coords),
         attributes={"units": "mm", "standard_name": "lwe_thickness_of_precipitation_amount"},
     )
-    with warnings.catch_warnings():  # xarray warns without this index; Zarr warns that it is not yet standard
-        warnings.simplefilter("ignore")
-        zarr.consolidate_metadata(url)
+    _consolidate(url)
     return array
+
+
+def write_static(url: str, lat: np.ndarray, lon: np.ndarray, values: np.ndarray, is_elevation: bool) -> None:
+    """Replace the store at `url` by a static field, (lat, lon)."""
+    _create_group(url, {"lat": lat, "lon": lon}).create_array(
+        "values",
+        data=values,
+        fill_value=np.nan,
+        dimension_names=["lat", "lon"],
+        attributes={"is_elevation": is_elevation},
+    )
+    _consolidate(url)
 
 
 def create_series(url: str, layout: Manifest, coords: dict[str, np.ndarray]) -> zarr.Array:

@@ -10,8 +10,10 @@ from primer_ray.prepare.forecasts import prepare_forecast
 from primer_ray.prepare.gauges import prepare_gauges
 from primer_ray.prepare.grids import prepare_grid
 from primer_ray.prepare.layout import plan
-from primer_ray.readers import open_source
+from primer_ray.prepare.static import prepare_static
+from primer_ray.readers import open_input
 from primer_ray.readers.grids.record import GridRecord
+from primer_ray.readers.grids.static import StaticMap
 from primer_ray.readers.record import GaugeRecord, Record
 from primer_ray.store import storage
 from primer_ray.store.inputs import inputs_fingerprint
@@ -21,8 +23,10 @@ logger = logging.getLogger(__name__)
 
 
 def _prepare_source(
-    name: str, record: Record, layout: Manifest, config: Config, mapper: Mapper, with_terrain: bool
+    name: str, record: Record | StaticMap, layout: Manifest, config: Config, mapper: Mapper, with_terrain: bool
 ) -> tuple[Entry, list[Finding]]:
+    if isinstance(record, StaticMap):
+        return prepare_static(name, record, layout.domain, config.output)
     if isinstance(record, GaugeRecord):
         return prepare_gauges(name, record, layout, config, mapper, with_terrain)
     assert isinstance(record, GridRecord)
@@ -37,13 +41,14 @@ def _publish(manifest: Manifest, output: str) -> None:
 def prepare(config: Config, mapper: Mapper = map) -> Manifest:
     """Write `<output>/prepared`. The manifest goes last, so a store that has one is whole."""
     inputs = inputs_fingerprint(config)  # before reading: a file that changes meanwhile is then read again
-    records = {name: open_source(source, config.holdout, mapper) for name, source in config.sources.items()}
+    opened = {name: open_input(source, name, config.holdout, mapper) for name, source in config.sources.items()}
+    records = {name: record for name, record in opened.items() if isinstance(record, Record)}
     layout = plan(config, records)
 
-    with_terrain = any(record.kind == "static" for record in records.values())
+    with_terrain = any(record.kind == "static" for record in opened.values())
     storage.remove(manifest_url(config.output))
     entries, findings = {}, list(layout.findings)
-    for name, record in records.items():
+    for name, record in opened.items():
         logger.info("Preparing %s (%s, %s)", name, record.kind, record.variable)
         entries[name], found = _prepare_source(name, record, layout, config, mapper, with_terrain)
         findings += [Finding(source=name, check="reading", message=note) for note in record.notes] + found

@@ -8,15 +8,28 @@ from primer_ray.readers.grids.analysis import AnalysisRecord, count_variable
 from primer_ray.readers.grids.containers import gridded_files
 from primer_ray.readers.grids.datasets import open_dataset
 from primer_ray.readers.grids.opening import open_grid
+from primer_ray.readers.grids.static import StaticMap, open_static
 from primer_ray.readers.record import Record
 from primer_ray.store.inputs import expand
 from primer_ray.tasks import Mapper
 
 
-def open_source(
-    source: Source, holdout: float = Config.model_fields["holdout"].default, mapper: Mapper = map
-) -> Record:
-    """Open a source without reading its values. `holdout` is the share of a gauge analysis to test on."""
+_HOLDOUT = Config.model_fields["holdout"].default
+
+
+def open_input(source: Source, name: str = "", holdout: float = _HOLDOUT, mapper: Mapper = map) -> Record | StaticMap:
+    """Open a source of rain, as `open_source` does, or a static field. `name` is what the config calls it."""
+    if source.kind in (None, "static"):
+        first, *rest = expand(source.path)
+        if (files := gridded_files(first)) and open_static(source, files[:1], name):
+            files += [file for url in rest for file in gridded_files(url)]
+            if static := open_static(source, files, name):
+                return static
+    return open_source(source, holdout, mapper)
+
+
+def open_source(source: Source, holdout: float = _HOLDOUT, mapper: Mapper = map) -> Record:
+    """Open a source of rain without reading its values. `holdout` is the share of a gauge analysis to test on."""
     held = {url: gridded_files(url) for url in expand(source.path)}
     files = [file for found in held.values() for file in found]
     others = [url for url, found in held.items() if not found]

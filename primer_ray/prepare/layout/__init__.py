@@ -21,6 +21,8 @@ MAX_STEPS = 2_000_000  # a century of half hours
 def plan(config: Config, records: Mapping[str, Record]) -> Manifest:
     """A manifest with no sources yet. Forecasts have no say in it, so adding one leaves a model valid."""
     series = {name: record for name, record in records.items() if record.kind != "forecast"}
+    if not records:
+        raise InputError("No source holds rain: each is a static field. Add a grid or gauges to `sources`.")
     if not series:
         raise InputError(
             f"{', '.join(records)}: a forecast is corrected but never trained on. Add a grid or gauges to `sources`."

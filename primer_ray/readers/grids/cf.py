@@ -68,6 +68,18 @@ def rain_variable(dataset: xr.Dataset, stated: str | None, place: str) -> str | 
     return None
 
 
+def is_coordinate(dataset: xr.Dataset, name: str) -> bool:
+    """Whether a variable gives positions or their bounds, and is no field."""
+    return bool(re.fullmatch("|".join([*(names for names, _, _ in _AXES.values()), r".*_(bnds|bounds)"]), name.lower()))
+
+
+def time_dimensions(dataset: xr.Dataset) -> set[str]:
+    """The dimensions that hold times, or are named as if they did."""
+    timed = [one for one in dataset.variables.values() if " since " in str(one.attrs.get("units"))]
+    named = [dim for dim in dataset.dims if re.fullmatch(r".*time.*|t|days?|dates?", str(dim).lower())]
+    return {*map(str, named), *(str(dim) for one in timed for dim in one.dims)}
+
+
 def axis(dataset: xr.Dataset, rain: xr.DataArray, which: str, place: str) -> tuple[str, np.ndarray]:
     """The dimension along which `latitude` or `longitude` runs, and its values."""
     names, units, letter = _AXES[which]

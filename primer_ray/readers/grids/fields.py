@@ -3,10 +3,11 @@
 import dataclasses
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
+from primer_ray.config import Source
 from primer_ray.data.intervals import HOUR
 from primer_ray.data.regrid import ascending
 from primer_ray.errors import InputError
@@ -69,7 +70,15 @@ def check_size(name: str, cells: int, fields: int = 1) -> None:
         raise InputError(f"{name} has no cells or no time steps. Download it again.")
 
 
-def same_cells(one: Fields, other: Fields) -> bool:
+def missing_codes(source: Source, place: str) -> tuple[float, ...]:
+    """The source's codes for no value, which for a grid must be numbers."""
+    try:
+        return tuple(map(float, source.missing))
+    except ValueError as error:
+        raise InputError(f"{place} holds numbers, and `missing` is {source.missing}. List numbers alone.") from error
+
+
+def same_cells(one: Any, other: Any) -> bool:
     axes = zip(ascending(one.lat, one.lon)[2:], ascending(other.lat, other.lon)[2:], strict=True)
     return all(a.shape == b.shape and np.allclose(a, b, rtol=0, atol=1.5e-3) for a, b in axes)
 

@@ -115,7 +115,8 @@ def _times(dataset: xr.Dataset, rain: xr.DataArray, place: str) -> dict[str, xr.
             times["origins"], times["ends"] = map(xr.DataArray, granule)
     if "stamps" not in times:
         raise InputError(
-            f"{place}: {rain.name} has no times. Add a time coordinate, in units like 'days since 2000-01-01'."
+            f"{place}: {rain.name} has no times. Add a time coordinate, in units like 'days since 2000-01-01'; "
+            "or, if it is a map that never changes, state `kind: static`."
         )
     return times
 

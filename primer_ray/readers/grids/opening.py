@@ -16,7 +16,7 @@ from primer_ray.readers.grids.accumulation import (
 )
 from primer_ray.readers.grids.catalogue import catalogue, within_steps
 from primer_ray.readers.grids.containers import File
-from primer_ray.readers.grids.fields import Stack
+from primer_ray.readers.grids.fields import Stack, missing_codes
 from primer_ray.readers.grids.record import GridRecord
 from primer_ray.readers.grids.units import parse_unit
 from primer_ray.tasks import Mapper
@@ -62,13 +62,6 @@ def _series(steps: Steps) -> tuple[Steps, list[str]]:
     return steps, notes
 
 
-def _codes(source: Source, place: str) -> tuple[float, ...]:
-    try:
-        return tuple(map(float, source.missing))
-    except ValueError as error:
-        raise InputError(f"{place} holds numbers, and `missing` is {source.missing}. List numbers alone.") from error
-
-
 def open_grid(source: Source, files: list[File], mapper: Mapper) -> GridRecord:
     stack, notes = catalogue(files, source, mapper)
     first, inits = stack.files[0], stack.gather("inits")
@@ -112,5 +105,5 @@ def open_grid(source: Source, files: list[File], mapper: Mapper) -> GridRecord:
         stack=stack,
         steps=steps,
         to_mm=to_mm,
-        missing=_codes(source, first.file.name),
+        missing=missing_codes(source, first.file.name),
     )
