@@ -1,12 +1,16 @@
 """An ensemble as an answer: maps in JSON, or every member in NetCDF."""
 
+import tempfile
+from pathlib import Path
 from typing import Any
 
+import netCDF4
 import numpy as np
 import xarray as xr
 
-from primer_ray.ensemble.layout import framed
+from primer_ray.data import cf
 from primer_ray.service.schemas import Options, Summary
+from primer_ray.store.ensembles import FORMAT_VERSION
 
 
 def _nested(field: np.ndarray) -> list[Any]:
@@ -53,7 +57,17 @@ def as_json(ensemble: xr.DataArray, options: Options, interval: str, notes: list
 
 
 def as_netcdf(ensemble: xr.DataArray, step: np.timedelta64, notes: list[str]) -> bytes:
-    dataset = framed(ensemble.coords, step).assign(precipitation=ensemble.variable)
+    dataset = cf.frame(ensemble.coords, step).assign_attrs(format_version=FORMAT_VERSION)
+    dataset["precipitation"] = ensemble.dims, ensemble.values, ensemble.attrs | cf.placement(ensemble.dims)
+    for name, repeated in cf.repeated_attributes(dataset.coords).items():
+        dataset[name].attrs |= repeated
+    # Both lines leave the rain as the only data that xarray sees, so that `xarray.open_dataarray` opens the file.
+    dataset = dataset.assign_coords(crs=dataset["crs"].variable.set_dims("crs"))
+    dataset.attrs["coordinates"] = " ".join(str(name) for name in dataset.coords if "bnds" in dataset[name].dims)
     if notes:
         dataset.attrs["comment"] = "\n".join(notes)
-    return bytes(dataset.to_netcdf(engine="h5netcdf", encoding={"precipitation": {"zlib": True, "complevel": 1}}))
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "members.nc")
+        with netCDF4.Dataset(path, "w") as file:
+            cf.write_netcdf(file, dataset)
+        return path.read_bytes()

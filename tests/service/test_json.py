@@ -3,6 +3,7 @@ import json
 
 import numpy as np
 import pytest
+import rasterio
 import xarray as xr
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
@@ -51,6 +52,15 @@ def test_all_members_come_as_netcdf(client, wish):
     assert np.diff(file["time_bnds"]) == np.timedelta64(1, "D")
     assert rain.dims == ("time", "member", "lat", "lon")
     np.testing.assert_array_equal(rain.sel(lat=44.15, lon=6.05), [[10, 11, 12, 13, 14]])
+
+
+def test_the_netcdf_opens_in_gdal_with_its_crs_and_in_xarray_as_one_array(client, tmp_path):
+    path = tmp_path / "members.nc"
+    path.write_bytes(client.post("/forecast?format=netcdf", json=GOOD).content)
+    assert "crs" not in xr.load_dataarray(path).coords
+    with rasterio.open(f"netcdf:{path}:precipitation") as raster:
+        assert raster.crs.to_epsg() == 4326
+        assert raster.read(2)[raster.index(6.19, 44.11)] == 21
 
 
 def test_a_forecast_sent_without_a_lead_time_gets_a_note_on_its_spread(client):
