@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from pydantic import Field, ValidationInfo, field_validator
 
-from primer_ray.config.section import Section, duration
+from primer_ray.config.section import Moment, Section, duration
 
 
 def time_zone(text: str) -> dt.tzinfo:
@@ -31,6 +31,14 @@ def time_of_day(text: str) -> dt.timedelta:
     return dt.timedelta(hours=int(match[1]), minutes=int(match[2] or 0))
 
 
+def flag_codes(text: str) -> tuple[str, list[str]]:
+    """Read `quality=3,9` as a column and its codes."""
+    column, _, codes = text.partition("=")
+    if not column.strip() or not codes.strip():
+        raise ValueError(f"{text!r} is not a column and its codes; write it like quality=3,9")
+    return column.strip(), [code.strip() for code in codes.split(",")]
+
+
 def _text_encoding(text: str) -> None:
     try:
         "a".encode(text)
@@ -46,25 +54,36 @@ class MinGauges(Section):
 
 
 class Source(Section):
-    """A key left out is read from the file; where the file is silent too, reading stops and asks for it."""
+    """One source of a config: where its files are, and what they leave unsaid.
+
+    A key left out is read from the file; where the file is silent too, reading stops and asks for it.
+    """
 
     path: str | list[str] = Field(description="a file, a glob, a Zarr store or an fsspec URL; or a list")
     stations: str | None = Field(default=None, description="table of station, lat, lon and, if wanted, role")
     variable: str | None = Field(default=None, description="the variable or column that holds rain")
     units: str | None = Field(default=None, description="mm, m, inch, 0.1mm, mm/h, m/day, ...")
     accumulation: Literal["none", "daily", "start"] | None = Field(
-        default=None, description="values are running totals: since 00 UTC (daily) or since the start"
+        default=None, description="values are running totals: reset each day (daily) or never (start)"
     )
-    interval: str | None = Field(default=None, description="time that one value covers: 30min, 1h, 1d, month")
+    interval: str | None = Field(
+        default=None, description="time that one value covers, or to sum uneven rows into: 1h, 1d, month"
+    )
     stamp: Literal["start", "middle", "end"] | None = Field(
         default=None, description="where in its interval a time stamp lies"
     )
     timezone: str | None = Field(default=None, description="of the stamps: UTC, UTC-9, Asia/Taipei")
     day_starts: str | None = Field(default=None, description="local time at which a rain day starts: 09:00")
-    missing: list[float | str] = Field(default=[], description="codes that mean no reading")
-    kind: Literal["grid", "forecast", "gauges", "static"] | None = Field(
-        default=None, description="what it holds"
+    start: Moment | None = Field(default=None, description="time of the first band or step, if the file has none")
+    absent: Literal["dry", "missing"] | None = Field(
+        default=None, description="what a step with no row is: dry in a log of tips"
     )
+    flagged: str | None = Field(default=None, description="a column, and its codes for a bad reading: quality=3,9")
+    max_loss: float | None = Field(
+        default=None, ge=0, le=1, description="share of the rain that may be dropped as out of step: 0.01"
+    )
+    missing: list[float | str] = Field(default=[], description="codes that mean no reading")
+    kind: Literal["grid", "forecast", "gauges", "static"] | None = Field(default=None, description="what it holds")
     crs: str | None = Field(default=None, description="projection of coordinates that are not degrees: EPSG:32633")
     steps: str | None = Field(default=None, description="lead times of a forecast to keep, in hours: 3-120")
     count: str | None = Field(default=None, description="variable with the number of gauges in each cell")
@@ -81,10 +100,10 @@ class Source(Section):
     def _list_one_code(cls, given: Any) -> Any:
         return given if isinstance(given, list | tuple) else [given]
 
-    @field_validator("timezone", "day_starts", "encoding", "interval")
+    @field_validator("timezone", "day_starts", "encoding", "interval", "flagged")
     @classmethod
     def _check_spelling(cls, text: str | None, about: ValidationInfo) -> str | None:
-        readers = {"timezone": time_zone, "day_starts": time_of_day, "encoding": _text_encoding}
+        readers = {"timezone": time_zone, "day_starts": time_of_day, "encoding": _text_encoding, "flagged": flag_codes}
         if text is not None and (about.field_name, text) != ("interval", "month"):
             readers.get(str(about.field_name), duration)(text)
         return text

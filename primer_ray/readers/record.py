@@ -1,10 +1,13 @@
 """What every reader returns: rain in mm per interval of the file, at UTC times, read on demand."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
 import pandas as pd
+
+from primer_ray.readers.losses import Loss
 
 
 class Record(ABC):
@@ -14,6 +17,9 @@ class Record(ABC):
         starts, ends: UTC bounds of each step, datetime64[s], ascending. Valid times for a forecast.
         lat, lon: The axes of a grid, ascending; or one value for each station, NaN where none is known.
         notes: What was assumed, converted or dropped, in plain sentences.
+        losses: The readings that were dropped while opening it.
+        named_as_rain: The file or the user calls the values rain. If not, the values must show it.
+        units_assumed: Nobody gave units, and mm was taken.
     """
 
     kind: Literal["grid", "forecast", "gauges", "static"]
@@ -24,6 +30,9 @@ class Record(ABC):
     lat: np.ndarray
     lon: np.ndarray
     notes: list[str]
+    losses: Sequence[Loss] = ()
+    named_as_rain = True
+    units_assumed = False
 
     @abstractmethod
     def read(self, first: int, stop: int) -> np.ndarray:
