@@ -101,8 +101,8 @@ def write_netcdf(file: "netCDF4.Dataset", dataset: xr.Dataset) -> None:
     """Put a frame, and any variables that were added to it, into an open NetCDF file just as they are."""
     file.setncatts(dataset.attrs)
     for dimension, size in dataset.sizes.items():
-        if dimension not in file.dimensions:
-            file.createDimension(str(dimension), size)
+        # Time is the record dimension, along which tools such as ncrcat join files.
+        file.createDimension(str(dimension), None if dimension in ("time", "init_time") else size)
     for name, variable in dataset.variables.items():
         is_text, is_rain = variable.dtype.kind in "OUT", name in dataset.data_vars and variable.ndim > 0
         stored = file.createVariable(
@@ -111,6 +111,7 @@ def write_netcdf(file: "netCDF4.Dataset", dataset: xr.Dataset) -> None:
             tuple(map(str, variable.dims)),
             compression="zlib" if is_rain else None,
             complevel=1,
+            chunksizes=variable.shape if name in dataset.coords else None,
             fill_value=np.nan if is_rain else None,
         )
         stored.setncatts(variable.attrs)

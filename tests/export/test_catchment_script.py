@@ -72,7 +72,7 @@ def test_a_forecast_has_a_row_for_each_start_and_lead_time(export):
 @pytest.mark.parametrize(
     ("shape", "message"),
     [
-        (box(177, 0, 179, 1), "50% of the catchment lies on the grid"),
+        (box(177, 0, 179, 1), "basin.json (50%)"),
         (box(250_000, 2_600_000, 260_000, 2_700_000), "not in degrees"),
         (Point(179, 1), "holds no polygon"),
     ],
