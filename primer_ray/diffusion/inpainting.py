@@ -1,4 +1,7 @@
-"""Inpainting: hold the gauges' cells to their readings, and let the prior draw the rest."""
+"""Inpainting: hold the gauges' cells to their readings, and let the prior draw the rest.
+
+The method is RePaint (Lugmayr et al. 2022, arXiv:2201.09865), as PRIMER uses it (Sun et al. 2025, arXiv:2506.11698).
+"""
 
 import torch
 from torch import Tensor
@@ -24,7 +27,9 @@ def inpainting(denoiser: Denoiser, readings: Tensor, mollify: Mollifier) -> Deno
     however often the sampler resamples.
 
     Args:
+        denoiser: The prior's own, which knows nothing of the gauges.
         readings: Transformed rain, (row, column), NaN where there is no gauge.
+        mollify: L, on the cells that are drawn.
     """
     gauged = readings.isfinite() & mollify.mask
     if not gauged.any():
@@ -33,7 +38,7 @@ def inpainting(denoiser: Denoiser, readings: Tensor, mollify: Mollifier) -> Deno
 
     def informed(state: Tensor, step: int) -> Tensor:
         estimate = denoiser(state, step)
-        misfit = torch.where(gauged, (readings - estimate) / crowding, 0)
-        return pinned(estimate + mollify(mollify.transposed(misfit)), readings)
+        innovation = torch.where(gauged, (readings - estimate) / crowding, 0)
+        return pinned(estimate + mollify(mollify.transposed(innovation)), readings)
 
     return informed

@@ -1,4 +1,9 @@
-"""The smoothing L that is applied to data and noise alike, and its Wiener inverse."""
+"""The mollifier: a slight Gaussian smoothing L of data and noise alike, and the Wiener filter that undoes it.
+
+Smoothed noise is a field, with values between the cells too, as white noise is not. That lets one model learn from
+grids and from scattered gauges. Mollified diffusion is from ∞-Diff (Bond-Taylor and Willcocks 2023, arXiv:2303.18242),
+as PRIMER uses it (Sun et al. 2025, arXiv:2506.11698).
+"""
 
 from functools import cache, cached_property
 
@@ -7,9 +12,10 @@ import torch
 from scipy.fft import dct
 from torch import Tensor
 
-WIDTH = 0.5  # cells, and the Wiener filter's ε: both as in the paper's model
-DAMPING = 0.05
+WIDTH = 0.5  # cells: the kernel's standard deviation σ, as in the paper's model
+DAMPING = 0.05  # the Wiener filter's ε, likewise
 _ITERATIONS = 40  # the system's condition number is near 100, which this solves to about a part in a thousand
+_TINY = 1e-30  # keeps a field that is already solved from dividing zero by zero
 
 
 @cache
@@ -21,7 +27,7 @@ def _smoothing(length: int, device: torch.device) -> Tensor:
 
 
 class Mollifier:
-    """L with its kernel normalised over the points that are present: L(m x) / L(m).
+    """The smoothing L, with its kernel normalised over the mask m of points that are present: L(m x) / L(m).
 
     On a full grid this is the paper's L. A lone gauge keeps its value, and a missing cell counts for nothing.
     """
@@ -39,6 +45,7 @@ class Mollifier:
         return self._blur(torch.where(self.mask, field, 0)) * self._scale
 
     def transposed(self, field: Tensor) -> Tensor:
+        """Apply Lᵀ, which differs from L beside missing cells."""
         return self._blur(field * self._scale) * self.mask
 
     @cached_property
@@ -47,10 +54,13 @@ class Mollifier:
         return (self._rows.square() @ self.mask.float() @ self._columns.square()).sqrt() * self._scale
 
     def invert(self, smooth: Tensor) -> Tensor:
-        """Solve (LᵀL + ε²) x = Lᵀ y by conjugate gradients. On a full grid that is the gain G / (G² + ε²)."""
+        """Undo the smoothing of y: solve (LᵀL + ε²) x = Lᵀ y by conjugate gradients.
+
+        On a full grid that is the paper's Wiener filter, G / (G² + ε²), where G is the smoothing's gain.
+        """
 
         def dot(one: Tensor, other: Tensor) -> Tensor:
-            return (one * other).sum((-2, -1), keepdim=True).clamp(min=1e-30)
+            return (one * other).sum((-2, -1), keepdim=True).clamp(min=_TINY)
 
         field, residual = torch.zeros_like(smooth), self.transposed(smooth)
         direction, size = residual, dot(residual, residual)

@@ -1,8 +1,8 @@
 """What the network is asked: given x_t = α x + σ ξ, find the mollified noise ξ.
 
-It answers with v = α ξ − σ x, from which ξ = σ x_t + α v and x = α x_t − σ v. The error in ξ is α times the
-error in v, so this is the paper's loss with the noisiest steps weighted up, and x stays bounded where α is near
-zero. That is what allows sampling in few steps.
+It answers with the velocity v = α ξ − σ x (Salimans and Ho 2022, arXiv:2202.00512), from which ξ = σ x_t + α v and
+x = α x_t − σ v. The error in ξ is α times the error in v, so this is the paper's loss with the noisiest steps weighted
+up, and x stays bounded where α is near zero. That is what allows sampling in few steps.
 """
 
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from primer_ray.diffusion.schedule import ALPHA, SIGMA
 
 @dataclass(frozen=True)
 class Noised:
-    """A state and the velocity that goes with it, (batch, row, column), and its α and σ, (batch, 1, 1)."""
+    """A noisy field x_t and the velocity that goes with it, (batch, row, column), and its α and σ, (batch, 1, 1)."""
 
     state: Tensor
     velocity: Tensor
@@ -30,6 +30,7 @@ def noised(clean: Tensor, noise: Tensor, step: Tensor) -> Noised:
 
 
 def clean_estimate(state: Tensor, velocity: Tensor, step: int) -> Tensor:
+    """The clean field that a state and its predicted velocity imply."""
     return ALPHA[step] * state - SIGMA[step] * velocity
 
 

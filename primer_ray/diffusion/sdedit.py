@@ -1,4 +1,7 @@
-"""SDEdit: noise a background part of the way, then denoise it under the prior."""
+"""SDEdit: noise a background part of the way, then denoise it under the prior.
+
+The method is that of Meng et al. 2022 (arXiv:2108.01073), as PRIMER uses it (Sun et al. 2025, arXiv:2506.11698).
+"""
 
 from torch import Tensor
 
@@ -12,7 +15,10 @@ def sdedit(sampler: Sampler, denoiser: Denoiser, background: Tensor, tau: float,
     What the noise drowns is redrawn, and the rest is kept. At τ = 1 nothing is left: that is a draw from the prior.
 
     Args:
+        sampler, denoiser: How the steps are run backwards, and the prior that guides them.
         background: Transformed and mollified rain, (row, column) or (member, row, column).
+        tau: τ, how far to go towards pure noise, from 0 to 1.
+        noise: Gives each draw of mollified noise ξ.
     """
     step = step_at(tau)
     return sampler(denoiser, ALPHA[step] * background + SIGMA[step] * noise(), step, noise)

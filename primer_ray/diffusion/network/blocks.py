@@ -1,4 +1,7 @@
-"""The paper's SparseConvResBlock, and its modulation by diffusion time and source."""
+"""The residual block that works on points, and its modulation by the diffusion step and the source.
+
+Both are from PRIMER (Sun et al. 2025, arXiv:2506.11698), where the block is called SparseConvResBlock.
+"""
 
 import itertools
 
@@ -25,7 +28,10 @@ def silent(layer: nn.Linear | nn.Conv2d) -> nn.Module:
 
 
 class Modulation(nn.Module):
-    """(LayerNorm(h) (1 + t_scale) + t_shift) (1 + z_scale)."""
+    """Normalise the features h, then scale and shift them by the diffusion step t and by the source z.
+
+    The result is (LayerNorm(h) (1 + t_scale) + t_shift) (1 + z_scale).
+    """
 
     def __init__(self, width: int, embedding: int) -> None:
         super().__init__()
@@ -40,9 +46,10 @@ class Modulation(nn.Module):
 
 
 class SparseConvResBlock(nn.Module):
-    """x += conv(mod(x)) / density, then x += MLP(mod(x)), on (batch, point, channel).
+    """Mix each point's features with its neighbours', then with each other, on (batch, point, channel).
 
-    Dividing by the share of the kernel that holds points keeps the scale the same for gauges and full grids.
+    That is x += conv(modulated(x)) / density, then x += perceptron(modulated(x)). The density is the share of the
+    kernel that holds points: dividing by it keeps the scale the same for gauges and full grids.
     """
 
     def __init__(self, width: int, embedding: int) -> None:

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-_CHANNELS = 8
-_SCALES = (1, 2, 4)
+_CHANNELS = 8  # numbers that each map holds at each of its nodes
+_SCALES = (1, 2, 4)  # each map's spacing, over that of the finest
+_FIRST_SPREAD = 0.1  # of the maps' random start: small, so that places begin nearly alike
 
 
 class LocationEmbedding(nn.Module):
@@ -20,7 +21,7 @@ class LocationEmbedding(nn.Module):
         super().__init__()
         self.shape = shape
         sizes = [[math.ceil(side / (finest * scale)) + 1 for side in shape] for scale in _SCALES]
-        self.maps = nn.ParameterList(0.1 * torch.randn(1, _CHANNELS, *size) for size in sizes)
+        self.maps = nn.ParameterList(_FIRST_SPREAD * torch.randn(1, _CHANNELS, *size) for size in sizes)
 
     def forward(self, position: Tensor) -> Tensor:
         """(sample, point, 2), in cells north and east of the domain's corner, to (sample, point, width)."""

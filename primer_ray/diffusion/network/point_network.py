@@ -1,4 +1,8 @@
-"""The paper's network: sparse blocks in, nearest points onto a grid, U-Net, bilinear back, sparse blocks out."""
+"""The prior's network: sparse blocks in, nearest points onto a grid, a U-Net, bilinear back, sparse blocks out.
+
+It is PRIMER's (Sun et al. 2025, arXiv:2506.11698), which follows ∞-Diff (Bond-Taylor and Willcocks 2023,
+arXiv:2303.18242). The learned description of each location and the output for the latent field are additions.
+"""
 
 import math
 from dataclasses import dataclass
@@ -14,31 +18,48 @@ from primer_ray.diffusion.network.points import Points
 from primer_ray.diffusion.network.unet import UNet
 
 CHANNELS = 4  # the noisy value, and three that say what is known about its cell
+_FREQUENCIES = (-0.5, -3.5)  # powers of ten, in radians a step: from a period of 20 steps to one of 20 schedules
 
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """Points in a window of the domain, ready for any number of calls."""
+    """Points in a window of the domain, ready for any number of calls.
+
+    Attributes:
+        position: Each point's place in the whole domain, in cells north and east of its corner, (sample, point, 2).
+    """
 
     points: Points
     lattice: Lattice
     position: Tensor
 
     @classmethod
-    def of(cls, mask: Tensor, corner: Tensor) -> "View":
-        """From a mask (sample, row, column) and each window's first row and column, (sample, 2)."""
+    def of(cls, mask: Tensor, corner: Tensor, tree: bool = False) -> "View":
+        """Find the points of a batch of windows, and their neighbours.
+
+        Args:
+            mask: True on the cells that are points, (sample, row, column).
+            corner: Each window's first row and column in the domain, (sample, 2).
+            tree: Choose among equally near points by a k-d tree, as models of format 1 learned to expect.
+        """
         points = Points.of(mask)
         grid = (math.ceil(points.shape[0] / 2), math.ceil(points.shape[1] / 2))
-        return cls(points, Lattice.over(points, grid), points.position + corner[:, None])
+        return cls(points, Lattice.over(points, grid, tree), points.position + corner[:, None])
 
 
 def _waves(step: Tensor, size: int) -> Tensor:
-    angle = step[:, None] * torch.logspace(-0.5, -3.5, size // 2, device=step.device)
+    """The diffusion step as sines and cosines (Ho et al. 2020, arXiv:2006.11239), (batch, size)."""
+    angle = step[:, None] * torch.logspace(*_FREQUENCIES, size // 2, device=step.device)
     return torch.cat([angle.sin(), angle.cos()], -1)
 
 
 class PointNetwork(nn.Module):
-    """One network for every source, on any set of points. It returns zero until it is trained."""
+    """One network for every source, on any set of points. It returns zero until it is trained.
+
+    Args:
+        sources: How many kinds of field it learns. The last is the copula's latent field.
+        shape: Rows and columns of the whole domain.
+    """
 
     def __init__(self, architecture: Architecture, sources: int, shape: tuple[int, int]) -> None:
         super().__init__()
@@ -58,9 +79,12 @@ class PointNetwork(nn.Module):
         self.output = silent(nn.Linear(width, 2))
 
     def forward(self, values: Tensor, view: View, step: Tensor, source: Tensor) -> Tensor:
-        """(batch, point, CHANNELS) to (batch, point), at diffusion steps and for sources of (batch) or (1).
+        """Predict the velocity of `objective.py` at each point, (batch, point).
 
-        The last source is the field of normal scores. It has an output of its own, which stage 1 leaves at zero.
+        Args:
+            values: The noisy state and what helps to read it, (batch, point, CHANNELS).
+            step, source: The diffusion step and the source's number, (batch), or (1) for all alike. The latent field
+                has an output of its own, which stage 1 leaves at zero.
         """
         time = self.time(_waves(step, self.size))
         label = self.source(nn.functional.one_hot(source, self.sources).float())
@@ -73,5 +97,5 @@ class PointNetwork(nn.Module):
         features = self.off_grid(view.lattice.to_points(grid))
         for join, block in zip(self.joins, self.blocks_out, strict=True):
             features = block(join(torch.cat([features, skips.pop()], -1)), view.points, time, label)
-        rain, scores = self.output(features).float().unbind(-1)
-        return torch.where(source[:, None] == self.sources - 1, scores, rain)
+        rain, latent = self.output(features).float().unbind(-1)
+        return torch.where(source[:, None] == self.sources - 1, latent, rain)

@@ -2,6 +2,7 @@
 
     y[i, c] = Σ_j w[c, row_j − row_i + 3, column_j − column_i + 3] x[j, c]
 
+The result lies on the same points: a submanifold convolution (Graham and van der Maaten 2017, arXiv:1706.01307).
 Few points are summed pair by pair; many go through a dense convolution. Both give the same result.
 """
 
@@ -11,7 +12,6 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from primer_ray.diffusion.network import backends
 from primer_ray.diffusion.network.points import KERNEL, Points
 
 # Where the two cost the same on a CPU, near 15% cover: see analysis/benchmarks/convolution.py.
@@ -31,7 +31,9 @@ def _weight_gradient(field: Tensor, gradient: Tensor) -> Tensor:
     return torch.cat(samples).sum(0).permute(2, 0, 1)
 
 
-class _Dense(torch.autograd.Function):
+class _DenseOnCpu(torch.autograd.Function):
+    """The dense convolution, with gradients that suit a CPU. Its inputs must have the type that it computes in."""
+
     @staticmethod
     def forward(context: Any, values: Tensor, weight: Tensor, points: Points) -> Tensor:
         field = points.put(values)
@@ -50,20 +52,23 @@ class _Dense(torch.autograd.Function):
 
 
 def _by_pairs(values: Tensor, weight: Tensor, points: Points) -> Tensor:
-    point, neighbour, tap = points.pairs
+    point, neighbour, place = points.pairs
     flat = values.reshape(-1, points.index.numel(), values.shape[-1])
-    terms = flat.index_select(1, neighbour) * weight.flatten(1).T.contiguous().index_select(0, tap)
+    terms = flat.index_select(1, neighbour) * weight.flatten(1).T.contiguous().index_select(0, place)
     return torch.zeros_like(flat).index_add_(1, point, terms).view_as(values)
 
 
 def sparse_conv(values: Tensor, weight: Tensor, points: Points) -> Tensor:
     """Convolve (batch, point, channel) with a (channel, 7, 7) kernel. The result on padding has no meaning."""
-    weight = weight.to(values.dtype)
-    if values.is_cuda and backends.has_torchsparse():
-        return backends.torchsparse_conv(values, weight, points)
     if points.pairs_per_cell < _MOST_PAIRS_PER_CELL:
-        return _by_pairs(values, weight, points)
-    if values.is_cuda or len(weight) <= 2 * _CHANNELS_AT_ONCE:
-        return _Dense.apply(values, weight, points)
+        return _by_pairs(values, weight.to(values.dtype), points)
+    # Autocast does not reach a backward pass, which must find its gradient and its saved inputs of one type.
+    device = values.device.type
+    dtype = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else values.dtype
+    values, weight = values.to(dtype), weight.to(dtype)
+    if values.is_cuda:
+        return points.take(_depthwise(points.put(values), weight))
+    if len(weight) <= 2 * _CHANNELS_AT_ONCE:
+        return _DenseOnCpu.apply(values, weight, points)
     groups = zip(values.split(_CHANNELS_AT_ONCE, -1), weight.split(_CHANNELS_AT_ONCE), strict=True)
-    return torch.cat([_Dense.apply(part, kernel, points) for part, kernel in groups], -1)
+    return torch.cat([_DenseOnCpu.apply(part, kernel, points) for part, kernel in groups], -1)

@@ -1,4 +1,8 @@
-"""The U-Net that gives each point its context at larger scales."""
+"""The U-Net (Ronneberger et al. 2015, arXiv:1505.04597) that gives each point its context at larger scales.
+
+As usual in diffusion models, its blocks are residual, are told the diffusion step, and at the coarser levels have
+attention (Ho et al. 2020, arXiv:2006.11239).
+"""
 
 from typing import Any
 
@@ -9,6 +13,9 @@ from torch.nn import functional
 from primer_ray.diffusion.network.architecture import Architecture
 from primer_ray.diffusion.network.blocks import silent
 
+_HEADS = 4  # of attention; every level's width must be a multiple of it
+_DROPOUT = 0.1  # only at the levels with attention, which hold most of the weights
+
 
 class _ChannelNorm(nn.LayerNorm):
     """Normalises each node on its own, so that the result does not depend on the window's extent."""
@@ -18,10 +25,12 @@ class _ChannelNorm(nn.LayerNorm):
 
 
 class _Attention(nn.Module):
+    """Self-attention, by which each node sees every other in the window."""
+
     def __init__(self, width: int) -> None:
         super().__init__()
         self.norm = nn.LayerNorm(width)
-        self.heads = nn.MultiheadAttention(width, num_heads=4, batch_first=True)
+        self.heads = nn.MultiheadAttention(width, num_heads=_HEADS, batch_first=True)
 
     def forward(self, grid: Tensor) -> Tensor:
         nodes = self.norm(grid.flatten(2).mT)
@@ -29,13 +38,15 @@ class _Attention(nn.Module):
 
 
 class _Residual(nn.Module):
+    """Two convolutions, scaled and shifted in between by the condition. A `deep` one adds dropout and attention."""
+
     def __init__(self, before: int, width: int, embedding: int, deep: bool) -> None:
         super().__init__()
         self.first = nn.Sequential(_ChannelNorm(before), nn.SiLU(), nn.Conv2d(before, width, 3, padding=1))
         self.norm = _ChannelNorm(width)
         self.condition = nn.Sequential(nn.SiLU(), nn.Linear(embedding, 2 * width))
         self.second = nn.Sequential(
-            nn.SiLU(), nn.Dropout(0.1 if deep else 0), silent(nn.Conv2d(width, width, 3, padding=1))
+            nn.SiLU(), nn.Dropout(_DROPOUT if deep else 0), silent(nn.Conv2d(width, width, 3, padding=1))
         )
         self.skip = nn.Identity() if before == width else nn.Conv2d(before, width, 1)
         self.attention = _Attention(width) if deep else nn.Identity()
@@ -47,7 +58,10 @@ class _Residual(nn.Module):
 
 
 class UNet(nn.Module):
-    """(batch, base, y, x) to the same shape, for any y and x."""
+    """Halve the grid level by level, then restore it, adding back what each level saw on the way down.
+
+    It takes (batch, base, y, x), for any y and x, and a condition (batch, embedding). It returns the grid's shape.
+    """
 
     def __init__(self, architecture: Architecture) -> None:
         super().__init__()
