@@ -13,7 +13,6 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 # must pickle, and a call may be repeated after a machine is lost, so it must be safe to run twice.
 Mapper: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
 
-
 logger = logging.getLogger(__name__)
 
 Item = TypeVar("Item")
@@ -21,15 +20,17 @@ Item = TypeVar("Item")
 
 @contextmanager
 def progress_bar(title: str, total: int) -> Iterator[Callable[[int, str], None]]:
-    """Gives a function to call with the count so far and a remark."""
+    """Show a bar on a terminal, or a line for each tenth in a log.
+
+    Gives a function to call with the count so far and a remark.
+    """
     console, tenths = Console(stderr=True), {0}
-    text = TextColumn("{task.description}", markup=False), TextColumn("{task.fields[remark]}", markup=False)
     columns = (
-        text[0],
+        TextColumn("{task.description}", markup=False),
         BarColumn(),
         MofNCompleteColumn(),
         TimeRemainingColumn(elapsed_when_finished=True),
-        text[1],
+        TextColumn("{task.fields[remark]}", markup=False),
     )
     with Progress(*columns, console=console, disable=not console.is_terminal) as bar:
         task = bar.add_task(title, total=total, remark="")
@@ -44,6 +45,7 @@ def progress_bar(title: str, total: int) -> Iterator[Callable[[int, str], None]]
 
 
 def tracked(items: Iterable[Item], title: str, total: int, done: int = 0) -> Iterator[Item]:
+    """The items, with a progress bar that starts at `done` of `total`."""
     with progress_bar(title, total) as show:
         for count, item in enumerate(items, done + 1):
             show(count, "")
@@ -51,13 +53,28 @@ def tracked(items: Iterable[Item], title: str, total: int, done: int = 0) -> Ite
 
 
 @contextmanager
-def repeating(action: Callable[[], None], seconds: float) -> Iterator[None]:
-    """Call `action` at this interval for the length of a block, and never after it."""
+def repeating(action: Callable[[], None], seconds: float, purpose: str = "report progress") -> Iterator[None]:
+    """Call a function at a fixed period on a thread, for the length of a block and never after it.
+
+    A call that fails does not end the repeating. The first of a run of failures is logged.
+
+    Args:
+        action: The function.
+        seconds: The pause between calls.
+        purpose: Completes "Could not ..." in that log line.
+    """
     over = threading.Event()
 
     def repeat() -> None:
+        failing = False
         while not over.wait(seconds):
-            action()
+            try:
+                action()
+                failing = False
+            except Exception as error:
+                if not failing:
+                    logger.warning("Could not %s, and will keep trying: %s", purpose, error)
+                failing = True
 
     thread = threading.Thread(target=repeat, daemon=True)
     thread.start()

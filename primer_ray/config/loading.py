@@ -1,6 +1,7 @@
 """From a YAML file and `--set` overrides to a checked config with absolute paths."""
 
 import os
+import posixpath
 import re
 from collections.abc import Iterable
 from typing import Any, ClassVar
@@ -9,9 +10,10 @@ import yaml
 from pydantic import ValidationError
 
 from primer_ray.config.schema import Config
-from primer_ray.errors import InputError
+from primer_ray.errors import InputError, plain_disk_errors
 from primer_ray.store import storage
 
+# Far beyond any real config. They turn a data file given by mistake, or runaway aliases, into a quick error.
 MAX_BYTES = 1_000_000
 MAX_DEPTH = 16
 MAX_NODES = 100_000
@@ -65,12 +67,14 @@ def _parse(text: str, origin: str) -> Any:
 
 
 def _read(url: str) -> str:
+    """The config's text, whichever editor saved it."""
     try:
         local = storage.local_path(url)
         if local and local.stat().st_size > MAX_BYTES:
             raise InputError(f"{url} is over the limit of {MAX_BYTES:,} bytes for a config.")
-        content = storage.read_bytes(url)
-    except (OSError, ImportError) as error:
+        with plain_disk_errors(url):
+            content = storage.read_bytes(url)
+    except OSError as error:
         cause = getattr(error, "strerror", None) or error
         raise InputError(f"Cannot read the config {url}: {cause}. `primer init FILE...` writes one.") from error
     marked = content[:2] in (b"\xff\xfe", b"\xfe\xff")
@@ -83,14 +87,25 @@ def _read(url: str) -> str:
     return re.sub(r"(?m)(?:^|(?<=[:,-]))[ \xa0]+", lambda spaces: " " * len(spaces[0]), text)
 
 
+def _inside_bucket(folder: str, path: str) -> str:
+    """A relative path from a folder's URL. An object store would take `.` and `..` for names."""
+    scheme, _, place = folder.rpartition("://")
+    bucket, _, inside = place.partition("/")
+    key = posixpath.normpath(posixpath.join(inside, path))
+    if key.partition("/")[0] == "..":
+        raise InputError(f"{path} leads from {folder} out of its bucket. Give a whole URL instead.")
+    return f"{scheme}://{bucket}" + ("" if key == "." else f"/{key}")
+
+
 def _absolute(path: Any, folder: str) -> Any:
+    """A path, or a list of them, as seen from a folder or URL. What is no path is left for the schema to refuse."""
     if isinstance(path, list):
         return [_absolute(one, folder) for one in path]
     if not isinstance(path, str) or not path or "://" in path:
         return path
     path = os.path.expanduser(path)
     if "://" in folder and not os.path.isabs(path):
-        return storage.join(folder, path)
+        return _inside_bucket(folder, path)
     return os.path.abspath(os.path.join(folder, path))
 
 
@@ -135,6 +150,12 @@ def load_config(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> 
     Args:
         path: A YAML file or fsspec URL. Paths in it are relative to it.
         overrides: Like `train.stage1.steps=500`. Paths in them are relative to the working directory.
+
+    Raises:
+        InputError: With the line or the key at fault.
+
+    Example:
+        >>> config = load_config("primer.yaml", ["seed=1", "ensembles.fused.members=100"])
     """
     url = os.fspath(path)
     tree = _parse(_read(url), url)

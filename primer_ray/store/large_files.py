@@ -7,9 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from fsspec.core import url_to_fs
-
-from primer_ray.store.storage import local_path
+from primer_ray.store.storage import local_path, located
 
 
 @contextmanager
@@ -19,8 +17,8 @@ def draft_of(url: str) -> Iterator[Path]:
     if target is None:  # object stores publish an object only once it is whole
         with tempfile.TemporaryDirectory() as folder:
             yield Path(folder, "draft")
-            system, path = url_to_fs(url)
-            system.put_file(os.path.join(folder, "draft"), path)
+            with located(url) as (system, path):
+                system.put_file(os.path.join(folder, "draft"), path)
         return
     target.parent.mkdir(parents=True, exist_ok=True)
     draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
@@ -40,8 +38,7 @@ def local_copy(url: str) -> Iterator[Path]:
     if target := local_path(url):
         yield target
         return
-    system, path = url_to_fs(url)
-    system.invalidate_cache()
     with tempfile.TemporaryDirectory() as folder:
-        system.get_file(path, os.path.join(folder, "copy"))
+        with located(url) as (system, path):
+            system.get_file(path, os.path.join(folder, "copy"))
         yield Path(folder, "copy")

@@ -4,73 +4,94 @@ import hashlib
 import json
 import os
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from fsspec.core import url_to_fs
 from fsspec.implementations.local import LocalFileSystem
 
-from primer_ray.errors import InputError
+from primer_ray.errors import InputError, plain_credential_errors
+
+# fsspec's own messages name these packages in passing, or not at all.
+_PACKAGES = {"s3": "s3fs", "s3a": "s3fs", "gs": "gcsfs", "gcs": "gcsfs", "az": "adlfs", "abfs": "adlfs"}
 
 
 def join(folder: str, *names: str) -> str:
+    """A path or URL inside a folder."""
     return "/".join([folder.rstrip("/"), *names])
 
 
-def _locate(url: str) -> tuple[Any, str]:
-    """The file system and the path in it, with no listing cached: other machines write there too."""
-    system, path = url_to_fs(url)
-    system.invalidate_cache()
-    return system, path
+def _file_system(url: str) -> tuple[Any, str]:
+    scheme = url.partition("://")[0]
+    try:
+        return url_to_fs(url)
+    except ImportError as error:
+        remedy = f"Run `pip install {_PACKAGES[scheme]}`." if scheme in _PACKAGES else str(error)
+        raise InputError(f"{url} needs a package for {scheme}:// that is not installed. {remedy}") from error
+    except ValueError as error:
+        raise InputError(f"Cannot use {url}: {error}. Give a local path, or a URL such as s3://BUCKET/x.") from error
+
+
+@contextmanager
+def located(url: str) -> Iterator[tuple[Any, str]]:
+    """The fsspec file system of a URL and the path in it, with no listing cached: other machines write there too."""
+    with plain_credential_errors(url):
+        system, path = _file_system(url)
+        system.invalidate_cache()
+        yield system, path
 
 
 def local_path(url: str) -> Path | None:
     """The path on this machine, or None for a remote URL."""
-    system, path = url_to_fs(url)
+    system, path = _file_system(url)
     return Path(path) if isinstance(system, LocalFileSystem) else None
 
 
 def exists(url: str) -> bool:
-    system, path = _locate(url)
-    return bool(system.exists(path))
+    """Whether a file or a folder is there."""
+    with located(url) as (system, path):
+        return bool(system.exists(path))
 
 
 def is_file(url: str) -> bool:
-    system, path = _locate(url)
-    return bool(system.isfile(path))
+    """Whether a file is there."""
+    with located(url) as (system, path):  # `isfile` alone takes any failure for "no"
+        return bool(system.exists(path) and system.isfile(path))
 
 
 def names_in(folder: str) -> list[str]:
     """The sorted names in a folder; none if it does not exist."""
-    system, path = _locate(folder)
-    if not system.isdir(path):
-        return []
-    return sorted(entry.rstrip("/").rsplit("/", 1)[-1] for entry in system.ls(path, detail=False))
+    with located(folder) as (system, path):
+        entries = system.ls(path, detail=False) if system.isdir(path) else []
+    return sorted(entry.rstrip("/").rsplit("/", 1)[-1] for entry in entries)
 
 
 def remove(url: str) -> None:
     """Delete a file or a folder, if it is there. The name is never read as a glob."""
-    system, path = _locate(url)
-    if not system.exists(path):
-        return
-    if isinstance(system, LocalFileSystem):
-        system.rm(path, recursive=True)
-    else:
-        for file in system.find(path):
-            system.rm_file(file)
+    with located(url) as (system, path):
+        if not system.exists(path):
+            return
+        if isinstance(system, LocalFileSystem):
+            system.rm(path, recursive=True)
+        else:
+            for file in system.find(path):
+                system.rm_file(file)
 
 
 def read_bytes(url: str, most: int | None = None) -> bytes:
-    system, path = _locate(url)
-    return bytes(system.cat_file(path, end=most))
+    """A file's content, or its first `most` bytes."""
+    with located(url) as (system, path):
+        return bytes(system.cat_file(path, end=most))
 
 
 def write_bytes(url: str, content: bytes) -> None:
     """Replace a file in one move, so that a reader sees the old content or the new, never a part."""
     target = local_path(url)
     if target is None:  # object stores publish an object only once it is whole
-        system, path = _locate(url)
-        system.pipe_file(path, content)
+        with located(url) as (system, path):
+            system.pipe_file(path, content)
         return
     target.parent.mkdir(parents=True, exist_ok=True)
     draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
@@ -92,6 +113,7 @@ def read_json(url: str) -> Any:
 
 
 def write_json(url: str, content: Any) -> None:
+    """Write strict JSON, which has no NaN, as `write_bytes` does."""
     write_bytes(url, (json.dumps(content, indent=2, allow_nan=False) + "\n").encode())
 
 
