@@ -1,5 +1,5 @@
 # A Ray cluster on AWS: a CPU head, and GPU workers that come and go with the work. See docs/cluster.md.
-# It has not been launched on a cloud. Replace every CHANGE-ME, then from this folder: ray up cluster.yaml
+# It is untested on a cloud. Replace every CHANGE-ME, then from this folder: ray up cluster.yaml
 cluster_name: primer
 max_workers: 8
 idle_timeout_minutes: 10
@@ -12,6 +12,7 @@ provider:
 
 auth:
   ssh_user: ubuntu
+auth_mode: token  # `ray up` copies this machine's ~/.ray/auth_token to the nodes, and makes one if need be
 
 head_node_type: head
 available_node_types:
@@ -59,11 +60,15 @@ head_setup_commands: []
 worker_setup_commands: []
 
 # The dashboard, which runs any job that it is sent, listens on loopback: `ray dashboard cluster.yaml` tunnels to it.
+# Jobs inherit the folder and the environment of `ray start`: so they find jobs/, and their config in PRIMER_CONFIG.
 head_start_ray_commands:
   - ray stop
   - >-
-    ulimit -n 65536; ray start --head --port=6379 --object-manager-port=8076 --dashboard-host=127.0.0.1
+    export PRIMER_CONFIG=s3://CHANGE-ME/study/primer.yaml;
+    ulimit -n 65536; cd ~/primer && ray start --head --port=6379 --object-manager-port=8076 --dashboard-host=127.0.0.1
     --autoscaling-config=~/ray_bootstrap_config.yaml --disable-usage-stats
 worker_start_ray_commands:
   - ray stop
-  - ulimit -n 65536; ray start --address=$RAY_HEAD_IP:6379 --object-manager-port=8076 --disable-usage-stats
+  - >-
+    ulimit -n 65536; cd ~/primer && ray start --address=$RAY_HEAD_IP:6379 --object-manager-port=8076
+    --disable-usage-stats

@@ -12,5 +12,5 @@ applications:
     deployments:
       - name: Forecaster
         max_queued_requests: 32  # beyond these, callers get 503
-        ray_actor_options: {num_cpus: 1, num_gpus: 0}
+        ray_actor_options: {num_cpus: 1, num_gpus: 0}  # 0 keeps replicas off every GPU; 1 gives each its own
         autoscaling_config: {min_replicas: 1, max_replicas: 4, target_ongoing_requests: 2, upscale_delay_s: 5}

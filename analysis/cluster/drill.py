@@ -1,12 +1,12 @@
 """A study on two Ray nodes that share only an S3 bucket, with the worker killed in training and generation.
 
-Needs Linux, root, iproute2 and the `dev` extra. The rain is simulated, and the S3 server is moto.
+The nodes start with cluster.yaml's commands. Needs Linux, root, iproute2 and the `dev` extra.
+The rain is simulated, and the S3 server is moto.
 """
 
 import os
 import re
 import secrets
-import socket
 import subprocess
 import sys
 import tempfile
@@ -17,21 +17,20 @@ from pathlib import Path
 import fsspec
 import numpy as np
 import xarray as xr
-from nodes import SUBNET, Node, enter_private_network, start_node
+import yaml
+from nodes import CHECKOUT, SUBNET, Node, enter_private_network, start_node
 
 from primer_ray.simulation import simulate
 from primer_ray.store import storage
 from primer_ray.store.ensembles import attributes, ensemble_url
 from primer_ray.store.paths import checkpoint_url
 
-S3, HEAD = 2, 3
-STUDY = "s3://primer/study"
-# Each node has one CPU, so two training workers must span both. The rest makes jobs long enough to interrupt.
-SETTINGS = [
-    "--set=train.workers=2",
-    "--set=train.stage2.steps=120",
-    *(f"--set=ensembles.{name}={{background: satellite, gauges: gauges, members: 800}}" for name in ("calm", "shaken")),
-]
+S3, HEAD = 2, 3  # the last numbers of their addresses; workers take those that follow
+BUCKET = "primer"
+STUDY = f"s3://{BUCKET}/study"
+# As the user fills it in.
+LAUNCHER = yaml.safe_load((CHECKOUT / "cluster.yaml").read_text().replace("s3://CHANGE-ME", f"s3://{BUCKET}"))
+DASHBOARD = "127.0.0.1", 8265
 PATIENCE = 900  # seconds, for any one thing
 
 
@@ -49,9 +48,23 @@ def wait_for(condition: Callable[[], object], what: str) -> None:
         time.sleep(0.5)
 
 
-def listening(node: Node, port: int) -> bool:
-    with socket.socket() as probe:
-        return probe.connect_ex((node.address, port)) == 0
+def listening(node: Node, host: str, port: int) -> bool:
+    probe = node.tunnelled("bash", "-c", f": </dev/tcp/{host}/{port}")
+    return subprocess.run(probe, stderr=subprocess.DEVNULL).returncode == 0
+
+
+def write_study() -> None:
+    """Put a simulated region and its config in the bucket."""
+    fsspec.filesystem("s3").mkdir(BUCKET)
+    url = simulate(STUDY, "miniature")
+    config = yaml.safe_load(storage.read_bytes(url))
+    # Each node has one CPU, so two training workers must span both. The rest makes jobs long enough to interrupt.
+    config["train"]["workers"] = 2
+    config["train"]["stage2"]["steps"] = 120
+    ensemble = {"background": "satellite", "gauges": "gauges", "members": 800}
+    config["ensembles"] = {"calm": ensemble, "shaken": ensemble}
+    config["output"] = "../study"
+    storage.write_bytes(url, yaml.safe_dump(config, sort_keys=False).encode())
 
 
 class Cluster:
@@ -60,8 +73,8 @@ class Cluster:
     def __init__(self, logs: Path) -> None:
         self.logs, self.number = logs, S3
         s3 = self._boot(sys.executable, "-m", "moto.server", f"--host={SUBNET}.{S3}", "--port=5000")
-        self.head = self._boot_ray("--head", f"--dashboard-host={SUBNET}.{HEAD}")
-        wait_for(lambda: listening(s3, 5000) and listening(self.head, 8265), "S3 and the head are up")
+        self.head = self._boot_ray("head", "--no-monitor")  # the drill plays the autoscaler
+        wait_for(lambda: listening(s3, s3.address, 5000) and listening(self.head, *DASHBOARD), "S3 and the head are up")
         self.add_worker()
 
     def _boot(self, *command: str) -> Node:
@@ -70,21 +83,30 @@ class Cluster:
         self.number += 1
         return node
 
-    def _boot_ray(self, *role: str) -> Node:
-        size = "--num-cpus=1", "--num-gpus=0", "--object-store-memory=400000000"
-        return self._boot("ray", "start", "--block", f"--node-ip-address={SUBNET}.{self.number}", *size, *role)
+    def _boot_ray(self, role: str, *flags: str) -> Node:
+        """Run cluster.yaml's start command, with flags added for a small machine that has no route out."""
+        start = LAUNCHER[f"{role}_start_ray_commands"][-1]
+        flags += "--block", f"--node-ip-address={SUBNET}.{self.number}", "--object-store-memory=400000000"
+        return self._boot("bash", "-c", " ".join([start, *flags]))
 
     def add_worker(self) -> None:
         """A new machine with an empty disk, as an autoscaler would bring."""
-        self.worker = self._boot_ray(f"--address={self.head.address}:6379")
+        self.worker = self._boot_ray("worker")
         wait_for(lambda: self.worker.runs("ray::RuntimeEnvAgent"), "the worker has joined")
+
+    def submit(self, job: str, *arguments: str) -> subprocess.Popen[bytes]:
+        """Submit a job as the manual does, from a folder that holds neither jobs/ nor a config."""
+        command = self.head.tunnelled("ray", "job", "submit", "--", "python", f"jobs/{job}.py", *arguments)
+        environment = os.environ | {"RAY_API_SERVER_ADDRESS": "http://{}:{}".format(*DASHBOARD)}
+        with (self.logs / f"{job}.log").open("wb") as log:
+            return subprocess.Popen(command, stdout=log, stderr=log, cwd=self.logs, env=environment)
+
+    def log(self, job: str) -> str:
+        return (self.logs / f"{job}.log").read_text()
 
     def run(self, job: str, *arguments: str, when: Callable[[], object] | None = None, kill: bool = False) -> str:
         """Submit a job, see it through, and return its log. It must reach the moment `when`; then `kill`."""
-        address, log = f"--address=http://{self.head.address}:8265", self.logs / f"{job}.log"
-        script = ["python", f"jobs/{job}.py", f"{STUDY}/primer.yaml", *SETTINGS, *arguments]
-        with log.open("ab") as file:
-            submitted = subprocess.Popen(["ray", "job", "submit", address, "--", *script], stdout=file, stderr=file)
+        submitted = self.submit(job, *arguments)
         if when:
             wait_for(lambda: when() or submitted.poll() is not None, f"{job} is under way")
             require(submitted.poll() is None, f"{job}: {when.__doc__}")
@@ -92,8 +114,8 @@ class Cluster:
             self.worker.kill()
             print(f"       killed the worker at {self.worker.address}", flush=True)
             self.add_worker()
-        require(submitted.wait(PATIENCE) == 0, " ".join([job, *arguments, "finished"]))
-        return log.read_text()
+        require(submitted.wait(PATIENCE) == 0, " ".join(["ray job submit -- python", f"jobs/{job}.py", *arguments]))
+        return self.log(job)
 
 
 def drill(cluster: Cluster) -> None:
@@ -111,6 +133,9 @@ def drill(cluster: Cluster) -> None:
         begun = len(storage.names_in(storage.join(url, "precipitation"))) > 2
         return begun and cluster.worker.runs("ray::_call") and not attributes(url)
 
+    failed = cluster.submit("train_stage1", "--set=output=/tmp/study").wait(PATIENCE)
+    refusal = f"The node at {cluster.worker.address} cannot see /tmp/study"
+    require(failed and refusal in cluster.log("train_stage1"), "an output on the head's own disk is refused")
     cluster.run("train_stage1", when=training)
     resumed = re.search(r"Resuming stage 2 from step \d+", cluster.run("train_stage2", when=checkpointed, kill=True))
     require(resumed, resumed[0] if resumed else "stage 2 resumed from its checkpoint")
@@ -137,15 +162,17 @@ def main() -> None:
         "AWS_SECRET_ACCESS_KEY": "moto",
         "AWS_DEFAULT_REGION": "us-east-1",
         "AWS_EC2_METADATA_DISABLED": "true",
-        "RAY_AUTH_MODE": "token",
+        # What `ray up` sets for the start commands.
+        "RAY_HEAD_IP": f"{SUBNET}.{HEAD}",
+        "RAY_OVERRIDE_RESOURCES": '{"CPU": 1, "GPU": 0}',
+        "RAY_AUTH_MODE": LAUNCHER["auth_mode"],
         "RAY_AUTH_TOKEN": secrets.token_hex(),
         "no_proxy": "*",
     }
     logs = Path(tempfile.mkdtemp(prefix="primer-drill-"))
     print(f"Logs are in {logs}", flush=True)
     cluster = Cluster(logs)
-    fsspec.filesystem("s3").mkdir("primer")
-    simulate(STUDY, "miniature")
+    write_study()
     drill(cluster)
 
 

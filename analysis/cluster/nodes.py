@@ -23,7 +23,8 @@ _INSIDE = "PRIMER_PRIVATE_NETWORK"
 _UNSHARE = ["unshare", "--net", "--uts", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"]
 
 # A node can write to its own /tmp and /dev/shm alone. Its name is its address, so it needs no name server.
-# Ray's dashboard asks cloud metadata addresses where it runs, unless it finds ray_bootstrap_config.yaml.
+# Its home is as `ray up` leaves it: the checkout is at ~/primer, and commands start beside it. Ray's dashboard asks
+# cloud metadata addresses where it runs, unless it finds ray_bootstrap_config.yaml there too.
 _BOOT = """
 set -e
 address=$1 checkout=$2; shift 2
@@ -35,6 +36,7 @@ mount --no-canonicalize --bind . "$checkout"
 mount -o remount,bind,ro "$checkout"
 mount -o remount,bind,ro /
 mkdir "$HOME"
+ln -s "$checkout" "$HOME/primer"
 echo 'provider: {type: local}' > "$HOME/ray_bootstrap_config.yaml"
 hostname "$address"
 echo unplugged >&2; exec 2>&1
@@ -42,7 +44,7 @@ read plugged
 ip link set lo up
 ip address add "$address/24" dev eth0
 ip link set eth0 up
-cd "$checkout"
+cd "$HOME"
 "$@"
 """
 _NODE_ENVIRONMENT = {
@@ -75,8 +77,14 @@ def enter_private_network() -> None:
 
 @dataclass(frozen=True)
 class Node:
+    """A running machine."""
+
     address: str
     process: subprocess.Popen[bytes]
+
+    def tunnelled(self, *command: str) -> list[str]:
+        """A command for which 127.0.0.1 is this machine's, as through an SSH tunnel."""
+        return ["nsenter", f"--target={self.process.pid}", "--net", *command]
 
     def runs(self, title: str) -> bool:
         """Whether the machine has a process whose title starts so."""

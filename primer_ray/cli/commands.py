@@ -1,6 +1,7 @@
 """The `primer` command. It parses arguments, and imports each step only when that step is asked for."""
 
 import json
+import signal
 import sys
 from inspect import Parameter, Signature, signature
 from typing import Annotated, Any
@@ -28,6 +29,7 @@ Overrides = Annotated[
 Quick = Annotated[bool, typer.Option("--quick", help="train no diffusion prior: sets model.diffusion to false")]
 Files = Annotated[list[str], typer.Argument(metavar="FILE...", help="files, globs or URLs")]
 _DEFAULT = "primer.yaml"
+_INTERRUPTED = 128 + signal.SIGINT  # the exit status after Ctrl-C, by the shell's convention
 
 
 @app.command()
@@ -156,11 +158,24 @@ def serve(
     serve(settings, host, port)
 
 
+def _stop_as_on_ctrl_c(number: int, frame: object) -> None:
+    signal.signal(number, lambda *_: None)  # a scheduler may send it again, while the run is tidying up
+    raise KeyboardInterrupt
+
+
 def main(*command: str) -> None:
-    """Run `primer`, with `command` put before the program's arguments. Exits with 2 for bad input, 1 otherwise."""
+    """Run `primer`, with `command` put before the program's arguments.
+
+    The exit status is 0 when done, 2 for bad input, 130 when stopped by Ctrl-C or SIGTERM, and 1 otherwise.
+    """
     console.show_logs()
+    signal.signal(signal.SIGTERM, _stop_as_on_ctrl_c)
     try:
         app([*command, *sys.argv[1:]], prog_name="primer")
     except (InputError, RunError) as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    except SystemExit as ending:
+        if ending.code == _INTERRUPTED:
+            print("Stopped. Finished work is kept, and the same command goes on from there.", file=sys.stderr)
+        raise

@@ -5,10 +5,12 @@ crashes a reader costs one replica and not the service.
 """
 
 import logging
+import os
 import socket
 import threading
 from typing import Any
 
+import ray
 from fastapi import FastAPI, HTTPException
 from ray import serve as ray_serve
 from ray.exceptions import RayActorError
@@ -18,7 +20,8 @@ from ray.serve.handle import DeploymentHandle
 import primer_ray  # its Model loads on first use, so the gateway's process does without torch
 from primer_ray.config import Config, load_config
 from primer_ray.config.section import Section
-from primer_ray.distributed.session import capacity, session
+from primer_ray.distributed.nodes import capacity
+from primer_ray.distributed.session import session
 from primer_ray.errors import InputError, RunError
 from primer_ray.service import access
 from primer_ray.service.answers import answer
@@ -28,11 +31,15 @@ from primer_ray.service.schemas import Question, Reply
 logger = logging.getLogger(__name__)
 
 APPLICATION = "primer"
-QUEUE = 32
+QUEUE = 32  # questions that may wait for a replica; beyond these, callers get 503
 
 
 class Forecaster:
+    """One replica of the model. It answers one question at a time."""
+
     def __init__(self, output: str, description: dict[str, Any]) -> None:
+        if not ray.get_gpu_ids():  # Ray leaves every GPU in sight of a replica that booked none
+            os.environ["CUDA_VISIBLE_DEVICES"] = ""
         self.model = primer_ray.Model.load(output)
         if self.model.describe() != description:
             raise RunError(f"The model in {output} changed while it was being served. Restart the service.")
@@ -43,6 +50,8 @@ class Forecaster:
 
 @ray_serve.ingress()
 class Gateway:
+    """The HTTP routes. It checks each request, and passes those that need the model to a replica."""
+
     def __init__(self, forecaster: DeploymentHandle, description: dict[str, Any], token: str | None) -> None:
         self.forecaster = forecaster
         self.routes = create_app(description, self.ask, token)
@@ -71,6 +80,8 @@ def _bind(config: Config, description: dict[str, Any], **options: Any) -> ray_se
 
 
 class Arguments(Section):
+    """The `args` of the application in serve.yaml."""
+
     config: str
 
 
@@ -102,7 +113,13 @@ def _require_free(host: str, port: int) -> None:
 
 
 def serve(config: Config, host: str = "127.0.0.1", port: int = 8000) -> None:
-    """Serve the config's trained model until interrupted."""
+    """Serve the config's trained model until interrupted.
+
+    Args:
+        config: Its `output` holds the model.
+        host: The address to listen on. Any but loopback needs PRIMER_TOKEN.
+        port: The port to listen on.
+    """
     access.require_token_for(host)
     _require_free(host, port)
     description = primer_ray.Model.load(config.output).describe()

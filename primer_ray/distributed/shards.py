@@ -13,8 +13,8 @@ from primer_ray.training.batches import Batch, stacked
 from primer_ray.training.plan import Plan
 from primer_ray.training.samples import Samples
 
-_SAMPLES_IN_BLOCK = 400
-_MOST_BLOCKS = 20_000
+_SAMPLES_IN_BLOCK = 400  # Ray Data has a cost for each block, which this many samples outweigh
+_MOST_BLOCKS = 20_000  # it lists every block before it starts, so a long stage gets larger ones
 _AHEAD = 64 * 2**20  # bytes of samples waiting for each worker
 
 
@@ -26,7 +26,10 @@ class _Paced(ExecutionCallback):
 
 
 class _Maker:
-    """A class, so that Ray keeps its process. For tasks it would start a new one, at seconds each, for every block."""
+    """Makes one worker's samples for spans of steps.
+
+    It is a class so that Ray keeps its process. For tasks it would start a new one, at seconds each, for every block.
+    """
 
     def __init__(self, plan: Plan, rank: int, workers: int) -> None:
         samples = Samples(Prepared(plan.output), plan.metadata, "train")
@@ -56,5 +59,6 @@ def shard(plan: Plan, first: int, rank: int, workers: int, cpus: float) -> ray.d
 
 
 def execution_options() -> ray.data.ExecutionOptions:
+    """Keep the steps in order, and the samples that wait within bounds."""
     limits = ray.data.ExecutionResources.for_limits(object_store_memory=_AHEAD)
     return ray.data.ExecutionOptions(preserve_order=True, resource_limits=limits)

@@ -1,11 +1,10 @@
-import json
+import os
+import subprocess
 from pathlib import Path
 
 import pytest
 import yaml
 from ray.autoscaler._private.util import prepare_config, validate_config
-
-from primer_ray.distributed import session
 
 ROOT = Path(__file__).parents[2]
 
@@ -37,11 +36,11 @@ def test_the_checkout_has_the_constraints_that_the_nodes_install_with(cluster):
     assert "torch==" in pins
 
 
-def test_a_job_on_the_head_counts_the_gpus_that_are_not_up_yet(cluster, tmp_path, monkeypatch):
-    (tmp_path / "ray_bootstrap_config.yaml").write_text(json.dumps(cluster | {"max_workers": 5}))
-    monkeypatch.setenv("HOME", str(tmp_path))
-    monkeypatch.setattr(session.ray, "cluster_resources", lambda: {"CPU": 8})
-    monkeypatch.setenv("RAY_ADDRESS", "auto")
-    assert session.capacity("GPU") == 5
-    monkeypatch.delenv("RAY_ADDRESS")
-    assert session.capacity("GPU") == 0
+def test_jobs_start_in_the_checkout_and_know_their_config(cluster, tmp_path):
+    """A job inherits both from `ray start`, whose place a shell function takes here."""
+    (tmp_path / "primer").symlink_to(ROOT)
+    script = "ray() { ls jobs; printenv PRIMER_CONFIG; }; " + cluster["head_start_ray_commands"][-1]
+    environment = {"HOME": str(tmp_path), "PATH": os.environ["PATH"]}
+    seen = subprocess.run(["bash", "-c", script], cwd=tmp_path, env=environment, capture_output=True, text=True).stdout
+    assert {"train_stage2.py", "s3://CHANGE-ME/study/primer.yaml"} <= set(seen.split())
+    assert cluster["file_mounts"]["~/primer"] == "."

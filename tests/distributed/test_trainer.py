@@ -8,7 +8,7 @@ from ray.train import WorkerGroupError
 from primer_ray import InputError
 from primer_ray.distributed import trainer
 from primer_ray.distributed.fanout import ray_map
-from primer_ray.distributed.session import capacity
+from primer_ray.distributed.nodes import capacity
 from primer_ray.training.loop import progress_so_far
 from primer_ray.training.plan import plan_stage
 from tests.runs import copy_of
@@ -60,7 +60,7 @@ def test_a_fault_of_the_run_itself_is_raised_as_it_is_and_not_tried_again(study,
 @pytest.mark.usefixtures("ray_session")
 def test_more_workers_than_the_cluster_can_ever_hold_are_refused():
     with pytest.raises(InputError, match="can never have more than"):
-        trainer.choose_resources(capacity("CPU") + capacity("GPU") + 1, batch=16)
+        trainer.choose_resources(capacity("CPU") + capacity("GPU") + 1, batch=16, cells=64**2)
 
 
 @pytest.mark.usefixtures("ray_session")
