@@ -1,4 +1,4 @@
-"""Time and peak memory of verification, rivals and figures included, for some events and ten times as many.
+"""Time and peak memory of verification, baselines and figures included, for some events and ten times as many.
 
 The data are simulated. Each size runs in a process of its own, so that each has its own peak.
 """

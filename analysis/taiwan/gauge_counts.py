@@ -1,4 +1,4 @@
-"""One trained model with 10 and with all 229 non-test gauges assimilated, beside the rivals. Needs no Ray."""
+"""One trained model with 10 and with all 229 non-test gauges assimilated, beside the baselines. Needs no Ray."""
 
 import argparse
 import shutil
@@ -13,12 +13,12 @@ from primer_ray.data.prepared import Prepared
 from primer_ray.ensemble.generation import write_ensemble
 from primer_ray.prepare.preparation import prepare
 from primer_ray.verify import verify
-from primer_ray.verify.baselines import Rivals
+from primer_ray.verify.baselines import Baselines
 from primer_ray.verify.gauges import prepared_gauges
 from primer_ray.verify.scores import fair_crps
 from primer_ray.verify.sites import Sites
 
-RIVALS = ("forest", "kriging")
+BASELINES = ("forest", "kriging")
 
 
 def with_gauges(config: Config, count: int, folder: Path) -> Config:
@@ -35,15 +35,18 @@ def with_gauges(config: Config, count: int, folder: Path) -> Config:
 
 
 def as_maps(config: Config) -> dict[str, float]:
-    """The rivals' CRPS if each station takes the value at the centre of its cell, as it does from an ensemble."""
+    """The baselines' CRPS if each station takes the value at the centre of its cell, as it does from an ensemble."""
     prepared, fused = Prepared(config.output), config.ensembles["fused"]
-    rivals, truth = Rivals(prepared, fused.background, fused.gauges, config.seed), prepared_gauges(prepared, ["test"])
-    assert rivals.background
+    baselines, truth = (
+        Baselines(prepared, fused.backgrounds, fused.gauges, config.seed),
+        prepared_gauges(prepared, ["test"]),
+    )
+    assert baselines.background
     assert truth
     rows, columns = prepared.domain.cell(truth.sites.lat, truth.sites.lon)
     centres = Sites(truth.sites.names, prepared.domain.lat[rows], prepared.domain.lon[columns])
-    cases = rivals.background.cases("test")
-    errors = {kind: fair_crps(rivals.draw(kind, cases, centres), truth.read(cases.start)) for kind in RIVALS}
+    cases = baselines.background.cases("test")
+    errors = {kind: fair_crps(baselines.draw(kind, cases, centres), truth.read(cases.start)) for kind in BASELINES}
     return {f"{kind} on the grid": float(np.nanmean(error)) for kind, error in errors.items()}
 
 
@@ -58,6 +61,6 @@ if __name__ == "__main__":
             prepare(config)
             write_ensemble(config, "fused", config.ensembles["fused"], folder, None, map)
             scores, mapped = verify(config), as_maps(config)
-        found = scores["ensembles"] | {name: scores["baselines"][name] for name in RIVALS}
+        found = scores["ensembles"] | {name: scores["baselines"][name] for name in BASELINES}
         crps = {name: one["crps"] for name, one in found.items()} | mapped
         print(f"{count} gauges:", ", ".join(f"{name} {value:.3f}" for name, value in crps.items()), flush=True)

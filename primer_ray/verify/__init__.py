@@ -1,4 +1,4 @@
-"""Scores, classical rivals, diagnostics and the report. Importing this package loads no numerical library."""
+"""Scores, classical baselines, diagnostics and the report. Importing this package loads no numerical library."""
 
 from typing import Any
 

@@ -1,7 +1,7 @@
 """The occasions that are scored: steps of an analysis, or starts and lead times of a forecast."""
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -48,6 +48,14 @@ class Cases:
     def of_forecast(cls, init_time: np.ndarray, lead_time: np.ndarray, interval: np.timedelta64) -> Self:
         lead = np.tile(lead_time.astype("timedelta64[s]"), len(init_time))
         return cls(np.repeat(init_time.astype("datetime64[s]"), len(lead_time)) + lead - interval, lead, interval)
+
+    @classmethod
+    def union(cls, several: Sequence["Cases"]) -> Self:
+        """Each case that is in any of these, once."""
+        pairs = np.concatenate([np.c_[one.init_time.astype(int), one.lead.astype(int)] for one in several])
+        init_time, lead = np.unique(pairs, axis=0).T.astype("timedelta64[s]")
+        interval = several[0].interval
+        return cls((np.datetime64(0, "s") + init_time + lead - interval).astype("datetime64[s]"), lead, interval)
 
     def __len__(self) -> int:
         return len(self.start)

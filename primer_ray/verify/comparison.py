@@ -1,4 +1,4 @@
-"""Ensembles with the same cases, and their rivals, scored on exactly the same readings."""
+"""Ensembles with the same cases, and their baselines, scored on exactly the same readings."""
 
 import logging
 from collections import Counter
@@ -11,58 +11,58 @@ from primer_ray.verify.cases import Cases, blocks
 from primer_ray.verify.diagnostics.intensity import WET, Intensities
 from primer_ray.verify.gauges import Gauges
 from primer_ray.verify.scores import ratio
-from primer_ray.verify.statistics import Tally
-from primer_ray.verify.study import Entrant, Rival
+from primer_ray.verify.statistics import Statistics
+from primer_ray.verify.study import Baseline, StoredEnsemble
 
 logger = logging.getLogger(__name__)
 
-Contender = Entrant | Rival
+Method = StoredEnsemble | Baseline
 
 
 @dataclass(frozen=True, eq=False)
-class Contest:
+class Comparison:
     """Attributes:
-    tallies: Of the entrants, their rivals, and any baseline of theirs that holds these cases among others.
+    statistics: Of the ensembles, their baselines, and any reference of theirs that holds these cases among others.
     observed: The readings themselves, tallied as an ensemble of one.
-    readings: How many there were. One at which any contender has no value is left out for all.
-    missing: At how many of them each contender had no value.
+    readings: How many there were. One at which any method has no value is left out for all.
+    missing: At how many of them each method had no value.
     """
 
-    entrants: list[Entrant]
+    ensembles: list[StoredEnsemble]
     cases: Cases
     truth: Gauges
     thresholds: np.ndarray
-    tallies: dict[Contender, Tally]
-    observed: Tally
+    statistics: dict[Method, Statistics]
+    observed: Statistics
     readings: int
-    missing: Counter[Contender]
+    missing: Counter[Method]
 
     @property
     def name(self) -> str:
-        return self.entrants[0].name
+        return self.ensembles[0].name
 
     @property
-    def rivals(self) -> list[Rival]:
-        return [contender for contender in self.tallies if isinstance(contender, Rival)]
+    def baselines(self) -> list[Baseline]:
+        return [method for method in self.statistics if isinstance(method, Baseline)]
 
     @property
-    def ranking(self) -> list[Entrant]:
-        return sorted(self.entrants, key=lambda entrant: self.tallies[entrant].mean("crps"))
+    def ranking(self) -> list[StoredEnsemble]:
+        return sorted(self.ensembles, key=lambda ensemble: self.statistics[ensemble].mean("crps"))
 
     @property
-    def references(self) -> list[Rival]:
-        """The rivals that figures show: each entrant's raw background and its strongest rival."""
-        chosen = {rival for one in self.entrants for rival in (one.raw, self.best_rival(one))}
-        return [rival for rival in self.rivals if rival in chosen]
+    def shown(self) -> list[Baseline]:
+        """The baselines that figures show: each ensemble's raw background and its strongest baseline."""
+        chosen = {baseline for one in self.ensembles for baseline in (one.raw, self.best_baseline(one))}
+        return [baseline for baseline in self.baselines if baseline in chosen]
 
     @property
-    def featured(self) -> list[Contender]:
-        return [*self.entrants, *self.references]
+    def featured(self) -> list[Method]:
+        return [*self.ensembles, *self.shown]
 
     @property
-    def fields(self) -> list[Contender]:
-        """The contenders that are whole fields, not values at stations."""
-        return [*self.entrants, *(rival for rival in self.rivals if rival.kind == "raw")]
+    def fields(self) -> list[Method]:
+        """The methods that are whole fields, not values at stations."""
+        return [*self.ensembles, *(baseline for baseline in self.baselines if baseline.kind == "raw")]
 
     @property
     def wetness(self) -> np.ndarray:
@@ -72,11 +72,11 @@ class Contest:
     def wettest(self, count: int) -> Cases:
         return self.cases[np.sort(np.argsort(-self.wetness, kind="stable")[:count])]
 
-    def baselines(self, entrant: Entrant) -> list[Entrant]:
-        return [one for one in self.tallies if isinstance(one, Entrant) and one.name in entrant.baselines]
+    def references(self, ensemble: StoredEnsemble) -> list[StoredEnsemble]:
+        return [one for one in self.statistics if isinstance(one, StoredEnsemble) and one.name in ensemble.references]
 
-    def best_rival(self, entrant: Entrant) -> Rival | None:
-        return min(entrant.rivals, key=lambda rival: self.tallies[rival].mean("crps"), default=None)
+    def best_baseline(self, ensemble: StoredEnsemble) -> Baseline | None:
+        return min(ensemble.baselines, key=lambda baseline: self.statistics[baseline].mean("crps"), default=None)
 
 
 def _thresholds(truth: Gauges, cases: Cases) -> np.ndarray:
@@ -90,39 +90,39 @@ def _thresholds(truth: Gauges, cases: Cases) -> np.ndarray:
     return np.unique([WET, *(amounts[-1] for amounts in reached if len(amounts))])
 
 
-def _hold(entrants: list[Entrant], guests: list[Entrant], truth: Gauges) -> Contest:
-    cases, sites = entrants[0].cases, truth.sites
-    rivals = [rival for entrant in entrants for rival in entrant.rivals]
-    contenders: list[Contender] = list(dict.fromkeys([*entrants, *guests, *rivals]))
-    logger.info("Scoring %s on %d steps", ", ".join(one.name for one in contenders), len(cases))
+def _hold(ensembles: list[StoredEnsemble], guests: list[StoredEnsemble], truth: Gauges) -> Comparison:
+    cases, sites = ensembles[0].cases, truth.sites
+    baselines = [baseline for ensemble in ensembles for baseline in ensemble.baselines]
+    methods: list[Method] = list(dict.fromkeys([*ensembles, *guests, *baselines]))
+    logger.info("Scoring %s on %d steps", ", ".join(one.name for one in methods), len(cases))
     thresholds = _thresholds(truth, cases)
-    observed = Tally(cases, sites, 1, thresholds)
-    tallies: dict[Contender, Tally] = {}
-    readings, missing = 0, Counter[Contender]()
-    members = max(MEMBERS, *(one.store.members for one in entrants + guests))
-    for block in blocks(len(cases), members * max(len(sites) * len(contenders), len(sites.pairs[0]))):
+    observed = Statistics(cases, sites, 1, thresholds)
+    statistics: dict[Method, Statistics] = {}
+    readings, missing = 0, Counter[Method]()
+    members = max(MEMBERS, *(one.store.members for one in ensembles + guests))
+    for block in blocks(len(cases), members * max(len(sites) * len(methods), len(sites.pairs[0]))):
         read = truth.read(cases.start[block])
-        drawn = {contender: contender.draw(cases[block], sites) for contender in contenders}
+        drawn = {method: method.draw(cases[block], sites) for method in methods}
         lacking = {one: np.isfinite(read) & ~np.isfinite(values).all(-1) for one, values in drawn.items()}
         readings += int(np.isfinite(read).sum())
-        missing.update({contender: int(places.sum()) for contender, places in lacking.items()})
+        missing.update({method: int(places.sum()) for method, places in lacking.items()})
         shared = np.where(np.any(list(lacking.values()), axis=0), np.nan, read)
         observed.add(block, shared[..., None], shared)
-        for contender, values in drawn.items():
-            if contender not in tallies:
-                tallies[contender] = Tally(cases, sites, values.shape[-1], thresholds)
-            tallies[contender].add(block, values, shared)
-    return Contest(entrants, cases, truth, thresholds, tallies, observed, readings, +missing)
+        for method, values in drawn.items():
+            if method not in statistics:
+                statistics[method] = Statistics(cases, sites, values.shape[-1], thresholds)
+            statistics[method].add(block, values, shared)
+    return Comparison(ensembles, cases, truth, thresholds, statistics, observed, readings, +missing)
 
 
-def hold_contests(entrants: list[Entrant], truth: Gauges) -> list[Contest]:
-    """One contest for each set of cases, in the order of the entrants."""
-    groups: dict[tuple[bytes, bytes], list[Entrant]] = {}
-    for entrant in entrants:
-        groups.setdefault((entrant.cases.start.tobytes(), entrant.cases.lead.tobytes()), []).append(entrant)
-    contests = []
+def compare(ensembles: list[StoredEnsemble], truth: Gauges) -> list[Comparison]:
+    """One comparison for each set of cases, in the order of the ensembles."""
+    groups: dict[tuple[bytes, bytes], list[StoredEnsemble]] = {}
+    for ensemble in ensembles:
+        groups.setdefault((ensemble.cases.start.tobytes(), ensemble.cases.lead.tobytes()), []).append(ensemble)
+    comparisons = []
     for group in groups.values():
-        wanted = {name for entrant in group for name in entrant.baselines}
-        guests = [one for one in entrants if one.name in wanted and one.cases.include(group[0].cases)]
-        contests.append(_hold(group, guests, truth))
-    return contests
+        wanted = {name for ensemble in group for name in ensemble.references}
+        guests = [one for one in ensembles if one.name in wanted and one.cases.include(group[0].cases)]
+        comparisons.append(_hold(group, guests, truth))
+    return comparisons

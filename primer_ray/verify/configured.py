@@ -1,4 +1,4 @@
-"""From a config and its output folder to a study: which ensembles meet which rivals, on which cases."""
+"""From a config and its output folder to a study: which ensembles meet which baselines, on which cases."""
 
 from dataclasses import replace
 from functools import partial
@@ -12,53 +12,56 @@ from primer_ray.data.prepared import FITTING_ROLES, Prepared
 from primer_ray.errors import InputError
 from primer_ray.store import storage
 from primer_ray.store.ensembles import ensemble_url
-from primer_ray.verify.baselines import KINDS, Rivals
+from primer_ray.verify.baselines import KINDS, KINDS_WITH_GAUGES, Baselines
 from primer_ray.verify.cases import Cases
 from primer_ray.verify.gauges import prepared_gauges
 from primer_ray.verify.stores import Store
-from primer_ray.verify.study import Entrant, Prior, Rival, Study
+from primer_ray.verify.study import Baseline, Prior, StoredEnsemble, Study
 
 
 class _Roster:
-    """Hands out rivals, so that ensembles with the same evidence share one fit and one name."""
+    """Hands out baselines, so that ensembles with the same evidence share one fit and one name.
 
-    def __init__(self, prepared: Prepared, ensembles: list[Ensemble], seed: int) -> None:
+    A baseline's plain name, such as `forest`, goes to the first ensemble's evidence. Brackets say how another differs.
+    """
+
+    def __init__(self, prepared: Prepared, specs: list[Ensemble], seed: int) -> None:
         self._prepared, self._seed = prepared, seed
-        self._background = next((one.background for one in ensembles if one.background), None)
-        self._gauges = {one.background: one.gauges for one in reversed(ensembles) if self._source(one)}
-        self._fits: dict[tuple[str | None, str | None], Rivals] = {}
-        self._rivals: dict[str, Rival] = {}
+        self._usual_backgrounds = next((spec.backgrounds for spec in specs if spec.backgrounds), ())
+        self._usual_gauges = {spec.backgrounds: spec.gauges for spec in reversed(specs) if self._gauges(spec)}
+        self._fits: dict[tuple[tuple[str, ...], str | None], Baselines] = {}
+        self._baselines: dict[str, Baseline] = {}
 
-    def _source(self, ensemble: Ensemble) -> str | None:
+    def _gauges(self, spec: Ensemble) -> str | None:
         """The gauges that it can assimilate: none for a forecast, whose readings lie in its future."""
-        forecast = ensemble.background in self._prepared.manifest.names("forecast")
-        usable = ensemble.gauges and not forecast and len(self._prepared.stations(ensemble.gauges, ["assimilate"]))
-        return ensemble.gauges if usable else None
+        forecast = set(spec.backgrounds) & set(self._prepared.manifest.names("forecast"))
+        usable = spec.gauges and not forecast and len(self._prepared.stations(spec.gauges, ["assimilate"]))
+        return spec.gauges if usable else None
 
-    def _fit(self, background: str | None, gauges: str | None) -> Rivals:
-        if (background, gauges) not in self._fits:
-            self._fits[background, gauges] = Rivals(self._prepared, background, gauges, self._seed)
-        return self._fits[background, gauges]
+    def _fit(self, backgrounds: tuple[str, ...], gauges: str | None) -> Baselines:
+        if (backgrounds, gauges) not in self._fits:
+            self._fits[backgrounds, gauges] = Baselines(self._prepared, backgrounds, gauges, self._seed)
+        return self._fits[backgrounds, gauges]
 
-    def fit(self, ensemble: Ensemble) -> Rivals:
-        return self._fit(ensemble.background, self._source(ensemble))
+    def fit(self, spec: Ensemble) -> Baselines:
+        return self._fit(spec.backgrounds, self._gauges(spec))
 
-    def _name(self, kind: str, background: str | None, gauges: str | None) -> str:
+    def _name(self, kind: str, backgrounds: tuple[str, ...], gauges: str | None) -> str:
         apart = []
-        if kind != "climatology" and background != self._background:
-            apart.append(background or "no background")
-        if kind in ("kriging", "forest") and gauges != self._gauges.get(background):
+        if kind != "climatology" and backgrounds != self._usual_backgrounds:
+            apart.append(" + ".join(backgrounds) or "no background")
+        if kind in KINDS_WITH_GAUGES and gauges != self._usual_gauges.get(backgrounds):
             apart.append(f"with {gauges}" if gauges else "no gauges")
         return f"{kind} ({', '.join(apart)})" if apart else kind
 
-    def rivals(self, ensemble: Ensemble) -> tuple[Rival, ...]:
+    def baselines(self, spec: Ensemble) -> tuple[Baseline, ...]:
         chosen = []
         for kind in KINDS:
             # Climatology takes no evidence, so one serves every ensemble.
-            fit = self._fit(None, None) if kind == "climatology" else self.fit(ensemble)
+            fit = self._fit((), None) if kind == "climatology" else self.fit(spec)
             if kind in fit.kinds:
-                name = self._name(kind, ensemble.background, self._source(ensemble))
-                chosen.append(self._rivals.setdefault(name, Rival(name, kind, partial(fit.draw, kind))))
+                name = self._name(kind, spec.backgrounds, self._gauges(spec))
+                chosen.append(self._baselines.setdefault(name, Baseline(name, kind, partial(fit.draw, kind))))
         return tuple(chosen)
 
 
@@ -79,15 +82,15 @@ def _about(ensemble: Ensemble, store: Store) -> dict[str, Any]:
     return about | {"background": ensemble.background, "gauges": ensemble.gauges}
 
 
-def _entrant(name: str, ensemble: Ensemble, store: Store, cases: Cases, roster: _Roster) -> Entrant:
+def _entrant(name: str, ensemble: Ensemble, store: Store, cases: Cases, roster: _Roster) -> StoredEnsemble:
     fit = roster.fit(ensemble)
     if fit.background and not fit.background.cases("test").include(cases):
         raise InputError(f"{store.url} holds times that {ensemble.background} does not. Run `primer generate` again.")
-    return Entrant(
+    return StoredEnsemble(
         name,
         store,
         cases,
-        roster.rivals(ensemble),
+        roster.baselines(ensemble),
         fit.background.fields if fit.background else None,
         fit.assimilated,
         chosen_by_rain=isinstance(ensemble.events, Heaviest),
@@ -95,15 +98,15 @@ def _entrant(name: str, ensemble: Ensemble, store: Store, cases: Cases, roster: 
     )
 
 
-def _with_baselines(entrant: Entrant, entrants: list[Entrant], prepared: Prepared) -> Entrant:
-    """A baseline is given the same background, under a gridded source's prior that gauges never tuned."""
+def _with_references(entrant: StoredEnsemble, entrants: list[StoredEnsemble], prepared: Prepared) -> StoredEnsemble:
+    """A reference is given the same background, under a gridded source's prior that gauges never tuned."""
 
-    def is_baseline(one: Entrant) -> bool:
+    def is_reference(one: StoredEnsemble) -> bool:
         return one.about["prior"] in prepared.manifest.names("grid") and one.store.attributes.get("stage") != 2
 
     alike = [one for one in entrants if one.about["background"] == entrant.about["background"]]
-    names = () if is_baseline(entrant) else tuple(one.name for one in alike if is_baseline(one))
-    return replace(entrant, baselines=names)
+    names = () if is_reference(entrant) else tuple(one.name for one in alike if is_reference(one))
+    return replace(entrant, references=names)
 
 
 def _prior(name: str, ensemble: Ensemble, store: Store, prepared: Prepared) -> Prior | None:
@@ -143,15 +146,17 @@ def configured_study(config: Config) -> Study:
         remedy = "give some stations the role `test`, or raise `holdout`"
         remedy = remedy if prepared.manifest.names("gauges") else "add a source of gauges"
         notes.insert(0, f"Nothing could be scored, since there is no test station: {remedy}.")
-    elif unmatched := [one.name for one in entrants if not any(rival.kind == "forest" for rival in one.rivals)]:
+    elif unmatched := [
+        one.name for one in entrants if not any(baseline.kind == "forest" for baseline in one.baselines)
+    ]:
         notes.append(
-            f"No forest or other correction could be fitted as a rival to {', '.join(unmatched)}: "
+            f"No forest or other correction could be fitted as a baseline to {', '.join(unmatched)}: "
             "the training and validation periods hold too few steps with gauge readings and its evidence."
         )
     loss = storage.join(config.output, "model", "loss.png")
     return Study(
         prepared.manifest.interval,
-        [_with_baselines(entrant, entrants, prepared) for entrant in entrants],
+        [_with_references(entrant, entrants, prepared) for entrant in entrants],
         truth,
         priors,
         notes,

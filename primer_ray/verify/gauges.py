@@ -33,7 +33,8 @@ def prepared_gauges(prepared: Prepared, roles: Collection[str], source: str | No
     prefix = {name: f"{name}/" if len(every) > 1 else "" for name in tables}
     names = [f"{prefix[name]}{station}" for name, table in tables.items() for station in table["station"]]
     places = pd.concat(tables.values())
-    sites = Sites(np.array(names), places["lat"].to_numpy(float), prepared.domain.unwrap(places["lon"]))
+    height = np.concatenate([prepared.heights(name, roles) for name in tables])
+    sites = Sites(np.array(names), places["lat"].to_numpy(float), prepared.domain.unwrap(places["lon"]), height)
 
     def read(starts: np.ndarray) -> np.ndarray:
         return np.hstack([prepared.gauges(name, prepared.steps_at(starts), roles) for name in tables])

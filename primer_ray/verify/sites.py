@@ -14,19 +14,24 @@ MAX_PAIRS = 2000
 
 @dataclass(frozen=True, eq=False)
 class Sites:
-    """Attributes:
-    names: Unique among all the stations of a study, so that a station can be kept from predicting itself.
+    """Named positions, in degrees.
+
+    Attributes:
+        names: Unique among all the stations of a study, so that a station can be kept from predicting itself.
+        height: The stations' own heights in metres, NaN where unknown; None if none is known.
     """
 
     names: np.ndarray
     lat: np.ndarray
     lon: np.ndarray
+    height: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.names)
 
     def __getitem__(self, chosen: np.ndarray | slice) -> Self:
-        return type(self)(self.names[chosen], self.lat[chosen], self.lon[chosen])
+        height = None if self.height is None else self.height[chosen]
+        return type(self)(self.names[chosen], self.lat[chosen], self.lon[chosen], height)
 
     @cached_property
     def points(self) -> np.ndarray:

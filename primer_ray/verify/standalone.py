@@ -16,31 +16,31 @@ from primer_ray.verify.cases import BLOCK_VALUES, blocks
 from primer_ray.verify.gauges import Gauges
 from primer_ray.verify.sites import Sites
 from primer_ray.verify.stores import Store
-from primer_ray.verify.study import Entrant, Study
+from primer_ray.verify.study import StoredEnsemble, Study
 
 
-def _entrants(urls: Sequence[str], interval: np.timedelta64 | None) -> list[Entrant]:
-    entrants: dict[str, Entrant] = {}
+def _ensembles(urls: Sequence[str], interval: np.timedelta64 | None) -> list[StoredEnsemble]:
+    ensembles: dict[str, StoredEnsemble] = {}
     for url in urls:
         name, store = url.rstrip("/").rsplit("/", 1)[-1].removesuffix(".zarr"), Store(url, interval)
         if not store.cases:
             raise InputError(f"{url} holds no times, so gauges cannot verify it. Leave it out.")
-        if name in entrants:
-            raise InputError(f"{url} and {entrants[name].store.url} would both be called {name}. Rename one.")
-        entrants[name], interval = Entrant(name, store, store.cases), store.cases.interval
-    return list(entrants.values())
+        if name in ensembles:
+            raise InputError(f"{url} and {ensembles[name].store.url} would both be called {name}. Rename one.")
+        ensembles[name], interval = StoredEnsemble(name, store, store.cases), store.cases.interval
+    return list(ensembles.values())
 
 
-def _on_shared_cases(entrants: list[Entrant], notes: list[str]) -> list[Entrant]:
+def _on_shared_cases(ensembles: list[StoredEnsemble], notes: list[str]) -> list[StoredEnsemble]:
     """Scores compare only on the same cases. Stores that share none are each scored on their own."""
-    shared = set.intersection(*(set(entrant.cases.keys) for entrant in entrants))
+    shared = set.intersection(*(set(ensemble.cases.keys) for ensemble in ensembles))
     if not shared:
         notes.append("No step is in all the stores, so only those with the same steps are compared.")
-        return entrants
-    for one in entrants:
+        return ensembles
+    for one in ensembles:
         if extra := len(one.cases) - len(shared):
             notes.append(f"{one.name}: {extra:,} steps that other stores lack are not scored.")
-    return [replace(one, cases=one.cases[np.array([key in shared for key in one.cases.keys])]) for one in entrants]
+    return [replace(one, cases=one.cases[np.array([key in shared for key in one.cases.keys])]) for one in ensembles]
 
 
 def _readings(
@@ -69,7 +69,7 @@ def _readings(
     return np.concatenate(sums)[inverse]
 
 
-def _test_stations(record: GaugeRecord, place: str, entrants: list[Entrant], notes: list[str]) -> np.ndarray:
+def _test_stations(record: GaugeRecord, place: str, ensembles: list[StoredEnsemble], notes: list[str]) -> np.ndarray:
     """Positions in the record: those of role `test` or else all, as far as every store holds them."""
     chosen = (record.stations["role"] == "test").to_numpy()
     if not chosen.any():
@@ -79,7 +79,7 @@ def _test_stations(record: GaugeRecord, place: str, entrants: list[Entrant], not
     if not located[chosen].any():
         raise InputError(f"{place} gives no coordinates. Name a table of station, lat and lon with --stations.")
     sites = Sites(record.stations["station"].to_numpy(str), record.lat, record.lon)
-    inside = located & np.all([np.minimum(*one.store.cells(sites)) >= 0 for one in entrants], axis=0)
+    inside = located & np.all([np.minimum(*one.store.cells(sites)) >= 0 for one in ensembles], axis=0)
     if not inside[chosen].any():
         raise InputError(f"{place}: no test station lies within every store's grid. Check lat and lon.")
     if outside := (chosen & ~inside).sum():
@@ -87,8 +87,8 @@ def _test_stations(record: GaugeRecord, place: str, entrants: list[Entrant], not
     return np.flatnonzero(chosen & inside)
 
 
-def _truth(record: GaugeRecord, place: str, entrants: list[Entrant], notes: list[str]) -> Gauges:
-    interval, starts = entrants[0].cases.interval, np.concatenate([one.cases.start for one in entrants])
+def _truth(record: GaugeRecord, place: str, ensembles: list[StoredEnsemble], notes: list[str]) -> Gauges:
+    interval, starts = ensembles[0].cases.interval, np.concatenate([one.cases.start for one in ensembles])
     step = usual(record.ends - record.starts)
     if interval % step:
         raise InputError(
@@ -102,7 +102,7 @@ def _truth(record: GaugeRecord, place: str, entrants: list[Entrant], notes: list
         )
     if offset := misfit(record.starts, record.ends, starts[0]):
         notes.append(f"The gauges' steps lie {spell(offset)} off the stores'; each counts where it overlaps most.")
-    chosen = _test_stations(record, place, entrants, notes)
+    chosen = _test_stations(record, place, ensembles, notes)
     sites = Sites(record.stations["station"].to_numpy(str), record.lat, record.lon)[chosen]
     limits, starts = Limits.of(len(chosen)), np.unique(starts)
     for block in blocks(len(starts), len(chosen)):
@@ -112,20 +112,20 @@ def _truth(record: GaugeRecord, place: str, entrants: list[Entrant], notes: list
 
 
 def standalone_study(
-    urls: Sequence[str], gauges: Source, baseline: str | None = None, interval: np.timedelta64 | None = None
+    urls: Sequence[str], gauges: Source, reference: str | None = None, interval: np.timedelta64 | None = None
 ) -> Study:
     """Args:
-    baseline: One more store, which the others are mapped against.
+    reference: One more store, which the others are mapped against.
     interval: Of stores that have no time bounds.
     """
     notes: list[str] = []
-    entrants = _on_shared_cases(_entrants([*urls, baseline] if baseline else urls, interval), notes)
-    if baseline:
-        entrants[:-1] = [replace(one, baselines=(entrants[-1].name,)) for one in entrants[:-1]]
+    ensembles = _on_shared_cases(_ensembles([*urls, reference] if reference else urls, interval), notes)
+    if reference:
+        ensembles[:-1] = [replace(one, references=(ensembles[-1].name,)) for one in ensembles[:-1]]
     record, place = open_source(gauges), str(gauges.path)
     if not isinstance(record, GaugeRecord):
         raise InputError(f"{place} holds a {record.kind}, not gauges. Give a table of readings.")
-    truth = _truth(record, place, entrants, notes)
+    truth = _truth(record, place, ensembles, notes)
     findings = [{"source": place, "check": "reading", "message": note, "dropped": 0} for note in record.notes]
-    simulated = any(one.store.simulated for one in entrants)
-    return Study(spell(entrants[0].cases.interval), entrants, truth, [], notes, findings, simulated=simulated)
+    simulated = any(one.store.simulated for one in ensembles)
+    return Study(spell(ensembles[0].cases.interval), ensembles, truth, [], notes, findings, simulated=simulated)

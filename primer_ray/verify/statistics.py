@@ -13,8 +13,8 @@ _SPREAD_EDGES = 2.0 ** np.arange(-6, 11)
 _BY_CASE = ("n", "rain", "crps", "mae", "squared_error", "expected_error", "areal_crps", "variogram", "pairs")
 
 
-class Tally:
-    """One contender's sums over one sample.
+class Statistics:
+    """One method's sums over one sample.
 
     Attributes:
         by_case: For each case, sums over its `n` stations, or for `variogram` over its `pairs`.

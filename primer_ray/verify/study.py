@@ -13,7 +13,7 @@ from primer_ray.verify.stores import Store
 
 
 @dataclass(frozen=True, eq=False)
-class Rival:
+class Baseline:
     """Attributes:
     name: Its key in `scores.json`: the kind, and in brackets whatever sets it apart from others of the kind.
     draw: Members at stations, (case, site, member).
@@ -25,13 +25,13 @@ class Rival:
 
 
 @dataclass(frozen=True, eq=False)
-class Entrant:
+class StoredEnsemble:
     """One ensemble, with all that it is to be compared with.
 
     Attributes:
         cases: Those of the store that are scored.
         background: The raw fields on the store's grid, (case, lat, lon).
-        baselines: Names of the entrants that draw from a baseline prior, given the same background.
+        references: Names of the ensembles that draw from a reference prior, given the same background.
         chosen_by_rain: Its events were picked by what the gauges read.
         about: How it was made: method, prior, background, gauges, tau.
     """
@@ -39,10 +39,10 @@ class Entrant:
     name: str
     store: Store
     cases: Cases
-    rivals: tuple[Rival, ...] = ()
+    baselines: tuple[Baseline, ...] = ()
     background: Callable[[Cases], np.ndarray] | None = None
     assimilated: Gauges | None = None
-    baselines: tuple[str, ...] = ()
+    references: tuple[str, ...] = ()
     chosen_by_rain: bool = False
     about: dict[str, Any] = field(default_factory=dict)
 
@@ -50,8 +50,8 @@ class Entrant:
         return self.store.draw(cases, sites)
 
     @property
-    def raw(self) -> Rival | None:
-        return next((rival for rival in self.rivals if rival.kind == "raw"), None)
+    def raw(self) -> Baseline | None:
+        return next((baseline for baseline in self.baselines if baseline.kind == "raw"), None)
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Study:
     """
 
     interval: str
-    entrants: list[Entrant]
+    ensembles: list[StoredEnsemble]
     truth: Gauges | None
     priors: list[Prior] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)

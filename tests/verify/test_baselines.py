@@ -3,7 +3,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from primer_ray.data.prepared import Prepared
-from primer_ray.verify.baselines import Rivals
+from primer_ray.verify.baselines import Baselines
 from primer_ray.verify.baselines.kriging import Kriging
 from primer_ray.verify.baselines.predictors import SCALES, Predictors
 from primer_ray.verify.gauges import prepared_gauges
@@ -18,8 +18,8 @@ def world():
 
 def drawn(output, gauges="gauges", role="test", seed=0, only=None):
     prepared = Prepared(str(output))
-    rivals, sites = Rivals(prepared, "satellite", gauges, seed), prepared_gauges(prepared, [role]).sites
-    return {kind: rivals.draw(kind, rivals.background.cases("test"), sites) for kind in only or rivals.kinds}
+    baselines, sites = Baselines(prepared, ("satellite",), gauges, seed), prepared_gauges(prepared, [role]).sites
+    return {kind: baselines.draw(kind, baselines.background.cases("test"), sites) for kind in only or baselines.kinds}
 
 
 @pytest.fixture(scope="module")
@@ -39,14 +39,12 @@ def test_kriging_solves_the_textbook_system_with_external_drift():
     offsets, drift, roots = random.normal(0, 20, (7, 3)), random.uniform(1, 4, 7), random.uniform(2, 5, 7)
     readings = np.r_[roots[:6] ** 2, np.nan]
     given = Predictors(
-        np.zeros(1),
-        np.full((1, len(SCALES)), 2.5**2),
-        np.zeros((1, 2)),
-        np.zeros((1, 2)),
-        np.zeros((1, 0)),
-        readings[None],
-        drift[None] ** 2,
-        offsets[None],
+        **dict.fromkeys(("raw", "missing", "slope", "beside", "setting"), np.zeros(1)),
+        smooth=np.full((1, len(SCALES), 1), 2.5**2),
+        readings=readings[None],
+        drift=drift[None, :, None] ** 2,
+        offsets=offsets[None],
+        rise=np.zeros((1, 7, 0)),
     )
     trend = np.c_[np.ones(6), drift[:6]]
     system = np.block(
@@ -57,7 +55,7 @@ def test_kriging_solves_the_textbook_system_with_external_drift():
     )
     weights = np.linalg.solve(system, np.r_[np.exp(-np.linalg.norm(offsets[:6], axis=1) / 30), 1, 2.5])[:6]
 
-    found = Kriging(length=30, nugget=0.05, slope_variance=1e6).estimate(given)
+    found = Kriging(np.ones(1), length=30, nugget=0.05, slope_variance=1e6).estimate(given)
 
     assert found == pytest.approx((weights @ roots[:6]) ** 2, rel=1e-3)
 
@@ -87,12 +85,14 @@ def test_members_are_independent_draws_and_not_spaced_quantiles(output, members,
 
 def test_members_do_not_depend_on_the_other_cases(output, members):
     prepared = Prepared(str(output))
-    rivals, sites = Rivals(prepared, "satellite", "gauges"), prepared_gauges(prepared, ["test"]).sites
+    baselines, sites = Baselines(prepared, ("satellite",), "gauges"), prepared_gauges(prepared, ["test"]).sites
     for kind, whole in members.items():
-        np.testing.assert_allclose(rivals.draw(kind, rivals.background.cases("test")[17:20], sites), whole[17:20], 1e-5)
+        np.testing.assert_allclose(
+            baselines.draw(kind, baselines.background.cases("test")[17:20], sites), whole[17:20], 1e-5
+        )
 
 
-def test_no_rival_sees_a_test_station_or_learns_from_the_test_period(world, members, tmp_path):
+def test_no_baseline_sees_a_test_station_or_learns_from_the_test_period(world, members, tmp_path):
     readings = world.at(world.truth).copy()
     readings[:, world.stations.role == "test"] += 50
     readings[TEST, world.stations.role == "train"] += 50
@@ -135,5 +135,5 @@ def test_few_gauges_with_many_gaps_still_give_rain_everywhere(stations, tmp_path
     readings = world.at(world.truth)
     world.prepare(tmp_path, gauges=np.where(np.random.default_rng(0).random(readings.shape) < 0.5, np.nan, readings))
     members = drawn(tmp_path)
-    assert list(members) == ["raw", "climatology", "quantile_mapping", "kriging", "forest"]
+    assert list(members) == ["raw", "climatology", "quantile_mapping", "kriging", "forest", "boosting"]
     assert all((values >= 0).all() for values in members.values())

@@ -11,7 +11,7 @@ from primer_ray.verify.diagnostics.persistence import Persistence
 from primer_ray.verify.diagnostics.spectrum import mean_spectrum
 from primer_ray.verify.scores import correlation
 from primer_ray.verify.sites import KM_PER_DEGREE, MAX_PAIRS, Sites
-from primer_ray.verify.statistics import Tally
+from primer_ray.verify.statistics import Statistics
 from tests.verify.made import DAY, TIMES
 
 
@@ -50,10 +50,10 @@ def test_the_ellipse_that_was_set_is_found_from_rain_at_stations(random, orienta
     turned = (east + 1j * north) * np.exp(-1j * np.radians(orientation))
     apart = turned[:, None] - turned
     fields = random.multivariate_normal(np.zeros(50), 0.6 ** np.hypot(apart.real / 50, apart.imag / 30), 2000)
-    tally = Tally(Cases.of_steps(TIMES[0] + DAY * np.arange(2000), DAY), sites, 1, np.array([1.0]))
-    tally.add(slice(None), fields[..., None], fields)
+    sums = Statistics(Cases.of_steps(TIMES[0] + DAY * np.arange(2000), DAY), sites, 1, np.array([1.0]))
+    sums.add(slice(None), fields[..., None], fields)
 
-    ellipse = fit_ellipse(*sites.offsets(), correlation(tally.pair_moments))
+    ellipse = fit_ellipse(*sites.offsets(), correlation(sums.pair_moments))
 
     assert (ellipse.major, ellipse.minor, ellipse.focal_length) == pytest.approx((50, 30, 40), rel=0.1)
     assert ellipse.orientation == pytest.approx(orientation, abs=4)

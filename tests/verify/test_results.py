@@ -8,7 +8,7 @@ from scipy import stats
 from primer_ray.data.domain import Domain
 from primer_ray.errors import InputError
 from primer_ray.verify import cases
-from primer_ray.verify.comparison import hold_contests
+from primer_ray.verify.comparison import compare
 from primer_ray.verify.configured import configured_study
 from primer_ray.verify.diagnostics.climate import compare_climate
 from primer_ray.verify.report.results import all_scores
@@ -26,7 +26,7 @@ def world():
 
 def scored(output, **ensembles):
     study = configured_study(configure(output, **ensembles))
-    return all_scores(study, hold_contests(study.entrants, study.truth), list(map(compare_climate, study.priors)))
+    return all_scores(study, compare(study.ensembles, study.truth), list(map(compare_climate, study.priors)))
 
 
 def store(output, name, values, steps=TEST, **attributes):
@@ -90,13 +90,20 @@ def test_scores_do_not_depend_on_the_size_of_a_block(output, scores, monkeypatch
         assert {key: again[group][name][key] for key in numbers} == pytest.approx(numbers, rel=1e-4)
 
 
-def test_each_ensemble_meets_rivals_with_its_own_evidence_and_events(scores):
-    rivals = {name: list(one["rivals"]) for name, one in scores["ensembles"].items()}
-    assert rivals["ideal"] == ["raw", "climatology", "quantile_mapping", "dressed", "forest (no gauges)"]
+def test_each_ensemble_meets_baselines_with_its_own_evidence_and_events(scores):
+    baselines = {name: list(one["rivals"]) for name, one in scores["ensembles"].items()}
+    assert baselines["ideal"] == [
+        "raw",
+        "climatology",
+        "quantile_mapping",
+        "dressed",
+        "forest (no gauges)",
+        "boosting (no gauges)",
+    ]
     again = [f"{kind} (events of storms)" for kind in ("raw", "climatology", "quantile_mapping")]
-    assert rivals["storms"] == [*again, "kriging", "forest"]
+    assert baselines["storms"] == [*again, "kriging", "forest", "boosting"]
     for name, count in (("ideal", 600), ("storms", 150)):
-        assert {scores["baselines"][rival]["n"] for rival in rivals[name]} == {count}
+        assert {scores["baselines"][baseline]["n"] for baseline in baselines[name]} == {count}
 
 
 def test_a_baseline_prior_is_compared_on_the_ensembles_own_events(world, scores):
@@ -109,9 +116,9 @@ def test_a_baseline_prior_is_compared_on_the_ensembles_own_events(world, scores)
 def test_the_summary_names_the_winner_the_losses_and_the_selection(scores):
     lines = summary_lines(scores)
     assert lines[0].startswith("The best ensemble is ideal")
-    assert "It beats the baseline, dry" in lines[1]
+    assert "It beats the reference ensemble, dry" in lines[1]
     assert lines[2].startswith("dry: ")
-    assert "It loses to its strongest rival" in lines[2]
+    assert "It loses to its strongest baseline" in lines[2]
     assert "too dry" in lines[2]
     assert "The events of storms were chosen by observed rain, which favours wet forecasts." in lines
 

@@ -1,7 +1,6 @@
-"""The classical methods that an ensemble has to beat, given the same evidence.
+"""Baselines: the established methods that an ensemble has to beat, given the same evidence.
 
-rivals = Rivals(Prepared(output), background="early", gauges="gauges")
-members = rivals.draw("forest", cases, sites)
+Each kind has its own module. They share `predictors` (what is known at a station) and `history` (what they learn from).
 """
 
 from functools import cached_property
@@ -9,42 +8,59 @@ from functools import cached_property
 import numpy as np
 
 from primer_ray.data.prepared import Prepared
+from primer_ray.verify.baselines.background import Background
+from primer_ray.verify.baselines.boosting import Boosting
 from primer_ray.verify.baselines.climatology import Climatology
 from primer_ray.verify.baselines.dressing import Dressing
 from primer_ray.verify.baselines.forest import Forest
 from primer_ray.verify.baselines.history import histories
 from primer_ray.verify.baselines.kriging import Kriging
-from primer_ray.verify.baselines.predictors import Background, Evidence, Predictors
+from primer_ray.verify.baselines.predictors import PredictorReader, Predictors, product_weights
 from primer_ray.verify.baselines.quantile_mapping import QuantileMapping
 from primer_ray.verify.cases import Cases
 from primer_ray.verify.gauges import prepared_gauges
 from primer_ray.verify.sites import Sites
 
-KINDS = ("raw", "climatology", "quantile_mapping", "kriging", "dressed", "forest")
+KINDS = ("raw", "climatology", "quantile_mapping", "kriging", "dressed", "forest", "boosting")
+KINDS_WITH_GAUGES = ("kriging", "forest", "boosting")
 MEMBERS = 50
 
 
-class Rivals:
-    """The rivals for one background and one source of gauges. Each is fitted when it is first drawn from.
+class Baselines:
+    """All the baselines for one set of evidence. Each is fitted when it is first drawn from.
+
+    Args:
+        prepared: The prepared store. Its static fields are all used.
+        backgrounds: The gridded products or forecasts, any of which may be missing at a step.
+        gauges: The source whose stations of the role `assimilate` are known at each step.
+        seed: Of the trees and of the members.
 
     Attributes:
-        kinds: Those that this evidence and its past support.
+        kinds: Those of `KINDS` that this evidence and its past support.
+
+    Example:
+        >>> baselines = Baselines(prepared, ("early", "era5"), "gauges")
+        >>> sites = prepared_gauges(prepared, ["test"]).sites
+        >>> members = baselines.draw("forest", baselines.background.cases("test"), sites)
     """
 
-    def __init__(self, prepared: Prepared, background: str | None, gauges: str | None, seed: int = 0) -> None:
-        self.background = Background(prepared, background) if background else None
+    def __init__(self, prepared: Prepared, backgrounds: tuple[str, ...], gauges: str | None, seed: int = 0) -> None:
+        self.background = Background(prepared, backgrounds) if backgrounds else None
         self.assimilated = prepared_gauges(prepared, ["assimilate"], gauges) if gauges else None
-        self._evidence = Evidence(prepared, self.background, self.assimilated)
+        self._reader = PredictorReader(prepared, self.background, self.assimilated)
         self._seed = seed
-        self.kinds = ["raw"] if background else []
-        if past := histories(self._evidence):
+        self.kinds = ["raw"] if backgrounds else []
+        if past := histories(self._reader):
             self._past, self._tuning = past
-            self.kinds += ["climatology", "quantile_mapping"] if background else ["climatology"]
-            if self.assimilated or background:
-                self.kinds += ["kriging" if self.assimilated else "dressed", "forest"]
+            self.kinds += ["climatology", "quantile_mapping"] if backgrounds else ["climatology"]
+            if self.assimilated or backgrounds:
+                self.kinds += ["kriging" if self.assimilated else "dressed", "forest", "boosting"]
 
     def draw(self, kind: str, cases: Cases, sites: Sites) -> np.ndarray:
-        """Members (case, site, member) at any stations; one that is assimilated is left out of its own."""
+        """Members in mm, (case, site, member), at any stations. One that is assimilated does not see its own reading.
+
+        `raw` and `quantile_mapping` have one member. The others have `MEMBERS`, which are independent draws.
+        """
         if kind not in self.kinds:
             raise ValueError(f"This evidence supports {', '.join(self.kinds)}; not {kind}.")
         if kind == "raw":
@@ -54,25 +70,31 @@ class Rivals:
         uniforms = cases.uniforms(self._seed, kind, (len(sites), MEMBERS))
         if kind == "climatology":
             return self._climatology.members(cases, sites, uniforms)
-        given = self._evidence.predictors(cases, sites)
-        guess = self._guess(given)
+        given = self._reader.read(cases, sites)
+        guesses, by_row = self._first_guess(given), uniforms.reshape(-1, MEMBERS)
         if kind == "forest":
-            members = self._forest.members(given, guess, uniforms.reshape(-1, MEMBERS))
+            members = self._forest.members(given, guesses, by_row)
+        elif kind == "boosting":
+            members = self._boosting.members(given, guesses, by_row)
         else:
-            members = self._dressing.members(guess, uniforms.reshape(-1, MEMBERS))
+            members = self._dressing.members(guesses, by_row)
         return members.reshape(uniforms.shape).astype(np.float32)
 
     def _raw(self, cases: Cases, sites: Sites) -> np.ndarray:
         assert self.background
         return self.background.at(cases, sites)
 
-    def _guess(self, given: Predictors) -> np.ndarray:
-        """The single value that is dressed: kriged, or without gauges the lightly smoothed background."""
-        return self._kriging.estimate(given) if self.assimilated else given.smooth[:, 0]
+    def _first_guess(self, given: Predictors) -> np.ndarray:
+        """The single value that the others start from: kriged, or without gauges the lightly smoothed background."""
+        return self._kriging.estimate(given) if self.assimilated else given.smooth[:, 0] @ self._weights
+
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        return product_weights(self._past.predictors, self._past.observed)
 
     @cached_property
     def _guesses(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._guess(self._past.predictors), self._guess(self._tuning.predictors)
+        return self._first_guess(self._past.predictors), self._first_guess(self._tuning.predictors)
 
     @cached_property
     def _climatology(self) -> Climatology:
@@ -85,7 +107,7 @@ class Rivals:
 
     @cached_property
     def _kriging(self) -> Kriging:
-        return Kriging.tune(self._tuning)
+        return Kriging.tune(self._tuning, self._weights)
 
     @cached_property
     def _dressing(self) -> Dressing:
@@ -96,3 +118,8 @@ class Rivals:
     def _forest(self) -> Forest:
         past, tuned = self._guesses
         return Forest.fit(self._past, past, self._tuning, tuned, self._seed)
+
+    @cached_property
+    def _boosting(self) -> Boosting:
+        past, tuned = self._guesses
+        return Boosting.fit(self._past, past, self._tuning, tuned, self._seed)

@@ -10,31 +10,12 @@ from typing import Self
 import numpy as np
 from sklearn.tree import ExtraTreeRegressor
 
-from primer_ray.verify.baselines.history import History
-from primer_ray.verify.baselines.predictors import DRIFT_SCALE, Predictors
+from primer_ray.verify.baselines.history import History, favouring_rain
+from primer_ray.verify.baselines.predictors import Predictors
 
 TREES = 60
 # Each tree takes its splits from a sample, which bounds the cost; its nodes then hold every row.
-_SPLITTING_ROWS = 60_000
-_NEAREST = 5
-
-
-def _features(given: Predictors, kriged: np.ndarray) -> np.ndarray:
-    """The background at several scales and steps, place and season; with gauges, kriging and the nearest readings.
-
-    Rain enters as its square root, since these trees cut uniformly between a column's extremes.
-    """
-    raw = np.where(np.isnan(given.raw), given.smooth[:, 0], given.raw)
-    smooth = np.sqrt(given.smooth)
-    columns = [np.sqrt(raw), smooth, smooth[:, 0] - smooth[:, -2], given.slope, np.sqrt(given.beside), given.setting]
-    if given.readings.shape[1]:
-        near = given.readings[:, :_NEAREST]
-        distance = np.linalg.norm(given.offsets[:, :_NEAREST], axis=-1)
-        around = np.sqrt(np.where(np.isnan(given.readings), kriged[:, None], given.readings))
-        contrast = smooth[:, DRIFT_SCALE] - np.sqrt(given.drift[:, :_NEAREST]).mean(1)
-        columns += [np.sqrt(kriged), around[:, :_NEAREST], around.mean(1), around.std(1), contrast]
-        columns += [np.where(np.isnan(near), -1, distance)]
-    return np.column_stack(columns).astype(np.float32)
+_SPLITTING_ROWS = 30_000
 
 
 @dataclass(frozen=True)
@@ -50,8 +31,8 @@ class _Tree:
     parent: np.ndarray
 
     @classmethod
-    def grow(cls, inputs: np.ndarray, outcomes: np.ndarray, random: np.random.Generator) -> Self:
-        rows = np.sort(random.permutation(len(inputs))[:_SPLITTING_ROWS])
+    def grow(cls, inputs: np.ndarray, outcomes: np.ndarray, rows: np.ndarray, random: np.random.Generator) -> Self:
+        """`rows` are those that decide the splits."""
         splits = ExtraTreeRegressor(min_samples_leaf=5, max_features=0.5, random_state=random.integers(2**31))
         splits.fit(inputs[rows], np.sqrt(outcomes[rows]))
         left, right = splits.tree_.children_left, splits.tree_.children_right
@@ -88,16 +69,16 @@ class Forest:
     @classmethod
     def fit(cls, past: History, guesses: np.ndarray, tuning: History, tuned: np.ndarray, seed: int) -> Self:
         """`guesses` and `tuned` hold the first guess for the rows of `past` and of `tuning`."""
-        random, observed = np.random.default_rng(seed), past.observed
-        offset = float(observed[observed > 0].mean()) if observed.any() else 1.0
-        inputs, outcomes = _features(past.predictors, guesses), observed / (guesses + offset)
-        grown = cls([_Tree.grow(inputs, outcomes.astype(np.float32), random) for _ in range(TREES)], offset)
+        random, offset = np.random.default_rng(seed), past.mean_wet_reading
+        inputs, outcomes = past.predictors.features(guesses), past.observed / (guesses + offset)
+        samples = (favouring_rain(guesses / offset, _SPLITTING_ROWS, random) for _ in range(TREES))
+        grown = cls([_Tree.grow(inputs, outcomes.astype(np.float32), rows, random) for rows in samples], offset)
         candidates = [replace(grown, node_size=size) for size in (1, 30, 100, 300)]
         return tuning.best(candidates, lambda one: one.members(tuning.predictors, tuned, tuning.uniforms))
 
     def members(self, given: Predictors, guesses: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
         """One draw for each of `uniforms`, (row, member): its leading digits pick a tree, the rest a row."""
-        inputs = _features(given, guesses)
+        inputs = given.features(guesses)
         chosen, rest = np.divmod(uniforms * len(self.trees), 1)
         members = np.empty(uniforms.shape, np.float32)
         for number, tree in enumerate(self.trees):

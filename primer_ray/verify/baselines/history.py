@@ -1,4 +1,4 @@
-"""The past that rivals learn from: a bounded sample of one period, at stations that are not for testing."""
+"""The past that baselines learn from: a bounded sample of one period, at stations that are not for testing."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from primer_ray.data.prepared import FITTING_ROLES
-from primer_ray.verify.baselines.predictors import Evidence, Predictors
+from primer_ray.verify.baselines.predictors import PredictorReader, Predictors
 from primer_ray.verify.cases import Cases, blocks, evenly
 from primer_ray.verify.gauges import Gauges, prepared_gauges
 from primer_ray.verify.scores import fair_crps
@@ -23,6 +23,7 @@ TUNING_STATIONS = 60
 MAX_CELL_STEPS = 50_000_000
 MIN_READINGS = 20
 TUNING_MEMBERS = 32
+_DRY_GUESS = 0.025  # added to each guess, so that a dry row is taken a sixth as often as a typical wet one
 
 Candidate = TypeVar("Candidate")
 
@@ -33,7 +34,7 @@ class History:
     readings: (case, site), NaN where missing.
     """
 
-    evidence: Evidence
+    reader: PredictorReader
     cases: Cases
     sites: Sites
     readings: np.ndarray
@@ -41,11 +42,17 @@ class History:
     @cached_property
     def predictors(self) -> Predictors:
         """One row for each of `observed`."""
-        return self.evidence.predictors(self.cases, self.sites)[np.isfinite(self.readings).ravel()]
+        return self.reader.read(self.cases, self.sites)[np.isfinite(self.readings).ravel()]
 
     @property
     def observed(self) -> np.ndarray:
         return self.readings[np.isfinite(self.readings)]
+
+    @property
+    def mean_wet_reading(self) -> float:
+        """The scale of this climate's rain, in mm per step; 1 if none fell."""
+        wet = self.readings[self.readings > 0]
+        return float(wet.mean()) if len(wet) else 1.0
 
     @cached_property
     def uniforms(self) -> np.ndarray:
@@ -63,29 +70,42 @@ class History:
         return min(candidates, key=lambda candidate: np.nansum(fair_crps(members(candidate), observed)))
 
 
-def _sample(evidence: Evidence, gauges: Gauges, cases: Cases, rows: int, most_stations: int) -> History:
+def favouring_rain(guesses: np.ndarray, most: int, random: np.random.Generator) -> np.ndarray:
+    """At most `most` rows, ascending, with wetter first guesses more likely, since they hold most of the error.
+
+    The choice never looks at a reading, so the distribution of rain given the predictors is unchanged.
+
+    Args:
+        guesses: As multiples of the mean wet reading.
+    """
+    # Each row waits an exponential time, at a rate that is its weight; the first to arrive are taken.
+    waits = random.exponential(size=len(guesses)) / np.sqrt(guesses + _DRY_GUESS)
+    return np.arange(len(waits)) if len(waits) <= most else np.sort(np.argpartition(waits, most)[:most])
+
+
+def _sample(reader: PredictorReader, gauges: Gauges, cases: Cases, rows: int, most_stations: int) -> History:
     stations = evenly(len(gauges.sites), most_stations)
-    cells = evidence.prepared.domain.rows * evidence.prepared.domain.columns
+    cells = reader.prepared.domain.rows * reader.prepared.domain.columns
     cases = cases[evenly(len(cases), min(rows // len(stations), max(MAX_CELL_STEPS // cells, 50)))]
     parts = [gauges.read(cases.start[block])[:, stations] for block in blocks(len(cases), len(gauges.sites))]
     readings = np.concatenate([np.empty((0, len(stations)), np.float32), *parts])
     reported = np.isfinite(readings).any(0)
-    return History(evidence, cases, gauges.sites[stations[reported]], readings[:, reported])
+    return History(reader, cases, gauges.sites[stations[reported]], readings[:, reported])
 
 
-def histories(evidence: Evidence) -> tuple[History, History] | None:
+def histories(reader: PredictorReader) -> tuple[History, History] | None:
     """Samples to fit on and to tune on; None if the gauges and the background have too little past.
 
     They are the training and the validation period. Where only one of the two has data, as for a forecast
     with a short archive, its last quarter is kept for tuning.
     """
-    prepared = evidence.prepared
+    prepared = reader.prepared
     gauges = prepared_gauges(prepared, FITTING_ROLES)
     if gauges is None:
         return None
     train, validate = (
-        evidence.background.cases(period)
-        if evidence.background
+        reader.background.cases(period)
+        if reader.background
         else Cases.of_steps(prepared.times[prepared.steps(period)], prepared.interval)
         for period in ("train", "validate")
     )
@@ -93,8 +113,8 @@ def histories(evidence: Evidence) -> tuple[History, History] | None:
     splits += [(one[: len(one) * 3 // 4], one[len(one) * 3 // 4 :]) for one in (train, validate)]
     for early, late in splits:
         pair = (
-            _sample(evidence, gauges, early, FITTING_ROWS, FITTING_STATIONS),
-            _sample(evidence, gauges, late, TUNING_ROWS, TUNING_STATIONS),
+            _sample(reader, gauges, early, FITTING_ROWS, FITTING_STATIONS),
+            _sample(reader, gauges, late, TUNING_ROWS, TUNING_STATIONS),
         )
         if all(len(history.observed) >= MIN_READINGS for history in pair):
             return pair

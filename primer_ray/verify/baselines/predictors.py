@@ -1,103 +1,49 @@
-"""What a rival is given at a station: the background around it and the nearest assimilated gauges."""
+"""What a baseline knows at a station: the products around it, the static fields and the nearest assimilated gauges."""
 
 from dataclasses import dataclass, fields
-from functools import cached_property
 from typing import Self
 
 import numpy as np
-import xarray as xr
+from scipy.optimize import nnls
 
+from primer_ray.data import static
 from primer_ray.data.prepared import Prepared
+from primer_ray.verify.baselines.background import Background, Product, mean_of_present
 from primer_ray.verify.cases import Cases, blocks
 from primer_ray.verify.gauges import Gauges
 from primer_ray.verify.sites import Sites
-from primer_ray.verify.stores import read_cases
 
-# Widths of the Gaussians that smooth the background, in its own cells.
+# Widths of the Gaussians that smooth a product, in its own cells.
 SCALES = (1, 2, 4, 8)
 DRIFT_SCALE = SCALES.index(2)
 NEIGHBOURS = 12
-
-
-@dataclass(frozen=True, eq=False)
-class Background:
-    """A prepared grid or forecast, read on the domain's cells."""
-
-    prepared: Prepared
-    name: str
-
-    @cached_property
-    def _forecast(self) -> xr.DataArray | None:
-        is_forecast = self.prepared.manifest.sources[self.name].kind == "forecast"
-        return self.prepared.forecast(self.name) if is_forecast else None
-
-    def cases(self, period: str) -> Cases:
-        """All the cases that it has in a period."""
-        prepared, forecast = self.prepared, self._forecast
-        if forecast is None:
-            return Cases.of_steps(prepared.times[prepared.steps(period)], prepared.interval)
-        cases = Cases.of_forecast(forecast["init_time"].values, forecast["lead_time"].values, prepared.interval)
-        return cases[prepared.within(period, cases.start)]
-
-    def fields(self, cases: Cases) -> np.ndarray:
-        """(case, lat, lon)."""
-        if self._forecast is None:
-            return self.prepared.background(self.name, self.prepared.steps_at(cases.start))
-        return self.prepared.on_domain(self.name, read_cases(self._forecast, cases))
-
-    def beside(self, cases: Cases, shift: int) -> np.ndarray:
-        """The fields `shift` steps later, which the model sees too. Where there are none, the cases' own."""
-        step, prepared = shift * cases.interval, self.prepared
-        if self._forecast is None:
-            usable = prepared.within("test", cases.start) | ~prepared.within("test", cases.start + step)
-            moved = Cases.of_steps(cases.start + usable * step, cases.interval)
-        else:
-            usable = np.isin(cases.lead + step, self._forecast["lead_time"].values)
-            moved = Cases(cases.start + usable * step, cases.lead + usable * step, cases.interval)
-        fields = self.fields(moved)
-        return np.where(np.isnan(fields), self.fields(cases), fields)
-
-    def at(self, cases: Cases, sites: Sites) -> np.ndarray:
-        """The cell that holds each station, (case, site)."""
-        rows, columns = self.prepared.domain.cell(sites.lat, sites.lon)
-        parts = blocks(len(cases), self.prepared.domain.rows * self.prepared.domain.columns)
-        return np.concatenate([self.fields(cases[part])[:, rows, columns] for part in parts])
-
-    def smoothed(self, fields: np.ndarray) -> np.ndarray:
-        """Weighted means over the cells that are present, (case, lat, lon, scale); zero far from any."""
-        holders = self.prepared.holders(self.name)[0]
-        coarseness = len(holders) / len(np.unique(holders))
-        known = np.isfinite(fields)
-        both = np.stack([np.where(known, fields, 0), known]).astype(np.float32)
-        means = []
-        for scale in SCALES:
-            north, east = (_gaussian(size, scale * coarseness) for size in fields.shape[1:])
-            total, weight = north @ both @ east
-            means.append(total / np.maximum(weight, 1e-12))
-        return np.stack(means, axis=-1)
-
-
-def _gaussian(size: int, width: float) -> np.ndarray:
-    apart = np.abs(np.arange(size)[:, None] - np.arange(size)) / width
-    return np.where(apart <= 4, np.exp(-(apart**2) / 2), 0).astype(np.float32)
+_CANDIDATES = 4 * NEIGHBOURS  # looked at, so that gauges that did not report are replaced by the next
+_LISTED_NEIGHBOURS = 5  # whose readings the trees get one by one
 
 
 @dataclass(frozen=True)
 class Predictors:
-    """One row for each case and station. Without a background its columns are zero; without gauges, absent.
+    """A table with one row for each case and station. Rain is in mm.
+
+    A product that is missing takes the mean of the others; with none present, or no background, rain is zero.
+    Without gauges, the axis of neighbours is empty.
 
     Attributes:
-        raw: The background in the station's cell, mm.
-        smooth: The background at each of `SCALES`, mm.
-        slope: Of its square root at the largest scale, north and east. It tells on which side a storm passes.
-        beside: The background a step before and a step after, at the drift's scale, mm.
-        setting: Place, season, time of day and lead time.
-        readings: Of the nearest assimilated gauges that reported, nearest first, mm; NaN if too few did.
-        drift: The smoothed background at those gauges, mm.
+        raw: Each product in the station's cell, (row, product).
+        missing: 1 where a product has no value in that cell, (row, product).
+        smooth: Each product smoothed at each of `SCALES`, (row, scale, product).
+        slope: Of its square root at the largest scale, which tells on which side a storm passes; (row, 2, product).
+        beside: Each product a step before and a step after, at `DRIFT_SCALE`; (row, 2, product).
+        setting: Place, season, time of day, lead time and the static fields' features, (row, column).
+        readings: Of the nearest assimilated gauges that reported, nearest first; NaN if too few did; (row, neighbour).
+        drift: Each product at those gauges, at `DRIFT_SCALE`; (row, neighbour, product).
         offsets: From the station to those gauges, (row, neighbour, 3), km.
+        rise: How far each gauge lies above the station, in standard deviations of the terrain, (row, neighbour, scale).
+            There is one value for each of the terrain's scales, and none without terrain.
     """
 
     raw: np.ndarray
+    missing: np.ndarray
     smooth: np.ndarray
     slope: np.ndarray
     beside: np.ndarray
@@ -105,6 +51,7 @@ class Predictors:
     readings: np.ndarray
     drift: np.ndarray
     offsets: np.ndarray
+    rise: np.ndarray
 
     def __len__(self) -> int:
         return len(self.raw)
@@ -112,32 +59,41 @@ class Predictors:
     def __getitem__(self, rows: np.ndarray | slice) -> Self:
         return type(self)(*(getattr(self, column.name)[rows] for column in fields(self)))
 
+    def features(self, guesses: np.ndarray) -> np.ndarray:
+        """The columns that trees split on, (row, feature), given the first guess for each row.
 
-def _slope(fields: np.ndarray) -> np.ndarray:
-    """Differences between a cell's opposite neighbours, (case, lat, lon, 2)."""
-    around = np.pad(fields, ((0, 0), (1, 1), (1, 1)), mode="edge")
-    return np.stack([around[:, 2:, 1:-1] - around[:, :-2, 1:-1], around[:, 1:-1, 2:] - around[:, 1:-1, :-2]], -1)
+        Rain enters as its square root, since randomised trees cut uniformly between a column's extremes.
+        """
+        smooth, guess = np.sqrt(self.smooth), np.sqrt(guesses)
+        columns = [np.sqrt(self.raw), smooth, smooth[:, 0] - smooth[:, -2], self.slope, np.sqrt(self.beside)]
+        columns.append(self.setting)
+        if self.raw.shape[1] > 1:
+            columns += [self.missing] if self.readings.shape[1] else [self.missing, guess]
+        if self.readings.shape[1]:
+            near = slice(_LISTED_NEIGHBOURS)
+            around = np.sqrt(np.where(np.isnan(self.readings), guesses[:, None], self.readings))
+            contrast = smooth[:, DRIFT_SCALE] - np.sqrt(self.drift[:, near]).mean(1)
+            distance = np.where(np.isnan(self.readings[:, near]), -1, np.linalg.norm(self.offsets[:, near], axis=-1))
+            columns += [guess, around[:, near], around.mean(1), around.std(1), contrast, distance]
+            columns += [self.rise[:, 0], self.rise[:, near].mean(1)]
+        return np.hstack([column.reshape(len(self), -1) for column in columns], dtype=np.float32)
 
 
-def _setting(cases: Cases, sites: Sites) -> np.ndarray:
-    # The month, since the day of the year would let a tree learn single storms by their date.
-    year = 2 * np.pi * (cases.start.astype("datetime64[M]").astype(int) % 12) / 12
-    day = 2 * np.pi * (cases.day_of_year % 1)
-    when = np.c_[np.cos(year), np.sin(year), np.cos(day), np.sin(day), cases.lead_hours]
-    # Trees cut along one column at a time, and coasts and ranges run diagonally too.
-    where = np.c_[sites.lat, sites.lon, sites.lat + sites.lon, sites.lat - sites.lon]
-    return np.c_[np.tile(where, (len(cases), 1)), np.repeat(when, len(sites), axis=0)]
+def product_weights(given: Predictors, observed: np.ndarray) -> np.ndarray:
+    """Weights, none negative and summing to 1, with which the products' mean best follows the readings."""
+    weights = nnls(np.sqrt(given.smooth[:, 0], dtype=float), np.sqrt(observed, dtype=float))[0]
+    return weights / weights.sum() if weights.any() else np.full(len(weights), 1 / len(weights))
 
 
 @dataclass(frozen=True)
-class Evidence:
-    """What one ensemble was conditioned on."""
+class PredictorReader:
+    """Reads `Predictors` from the evidence that one ensemble was given."""
 
     prepared: Prepared
     background: Background | None
     assimilated: Gauges | None
 
-    def predictors(self, cases: Cases, sites: Sites) -> Predictors:
+    def read(self, cases: Cases, sites: Sites) -> Predictors:
         """Rows in order of case, then station. A station never sees its own reading."""
         cells = self.prepared.domain.rows * self.prepared.domain.columns
         size = max(cells * len(SCALES), len(sites) * NEIGHBOURS * 8)
@@ -145,35 +101,76 @@ class Evidence:
         return Predictors(*(np.concatenate(column, dtype=np.float32) for column in zip(*parts, strict=True)))
 
     def _columns(self, cases: Cases, sites: Sites) -> list[np.ndarray]:
-        domain = self.prepared.domain
-        if self.background:
-            raw = self.background.fields(cases)
-            smooth = self.background.smoothed(raw)
-            others = [self.background.smoothed(self.background.beside(cases, shift)) for shift in (-1, 1)]
-        else:
-            raw = np.zeros((len(cases), *domain.shape), np.float32)
-            smooth = np.zeros((*raw.shape, len(SCALES)), np.float32)
-            others = [smooth, smooth]
-        here = (slice(None), *domain.cell(sites.lat, sites.lon))
-        beside = np.stack([other[here][..., DRIFT_SCALE] for other in others], -1)
-        setting = _setting(cases, sites).reshape(len(cases), len(sites), -1)
-        columns = [raw[here], smooth[here], _slope(np.sqrt(smooth[..., -1]))[here], beside, setting]
-        columns += self._neighbours(cases, sites, smooth[..., DRIFT_SCALE])
+        """The attributes of `Predictors`, in their order."""
+        products: list[Product] = self.background.products if self.background else []
+        network = self.assimilated.sites if self.assimilated else sites[:0]
+        by_product = [self._around(product, cases, sites, network) for product in products or [None]]
+        raw, smooth, slope, beside, drift = (np.stack(parts, -1) for parts in zip(*by_product, strict=True))
+        missing = np.isnan(raw)
+        smooth, slope, beside, drift = map(_filled, (smooth, slope, beside, drift))
+        columns = [np.where(missing, smooth[:, :, 0], raw), missing, smooth, slope, beside, self._setting(cases, sites)]
+        columns += self._neighbours(cases, sites, drift)
         return [column.reshape(len(cases) * len(sites), *column.shape[2:]) for column in columns]
 
+    def _around(self, product: Product | None, cases: Cases, sites: Sites, network: Sites) -> list[np.ndarray]:
+        """One product's `raw`, `smooth`, `slope` and `beside` at the sites, and its `drift` at the whole network."""
+        if product is None:
+            shape = len(cases), len(sites)
+            shapes = shape, (*shape, len(SCALES)), (*shape, 2), (*shape, 2), (len(cases), len(network))
+            return [np.zeros(one, np.float32) for one in shapes]
+        here, gauges = ((slice(None), *self.prepared.domain.cell(one.lat, one.lon)) for one in (sites, network))
+        raw = product.fields(cases)
+        smooth = product.smoothed(raw, SCALES)
+        others = (product.shifted(cases, steps) for steps in (-1, 1))
+        beside = [product.smoothed(np.where(np.isnan(one), raw, one), [SCALES[DRIFT_SCALE]])[here] for one in others]
+        slope = _slope(np.sqrt(smooth[..., -1]))
+        return [raw[here], smooth[here], slope[here], np.concatenate(beside, -1), smooth[..., DRIFT_SCALE][gauges]]
+
+    def _setting(self, cases: Cases, sites: Sites) -> np.ndarray:
+        """(case, site, column)."""
+        # The month, since the day of the year would let a tree learn single storms by their date.
+        year = 2 * np.pi * (cases.start.astype("datetime64[M]").astype(int) % 12) / 12
+        day = 2 * np.pi * (cases.day_of_year % 1)
+        when = np.c_[np.cos(year), np.sin(year), np.cos(day), np.sin(day), cases.lead_hours]
+        # Trees cut along one column at a time, and coasts and ranges run diagonally too.
+        where = np.c_[sites.lat, sites.lon, sites.lat + sites.lon, sites.lat - sites.lon]
+        ground = [field.features(sites.lat, sites.lon, sites.height) for field in self._static_fields()]
+        parts = [where[None], when[:, None], *(one[None] for one in ground)]
+        return np.concatenate([np.broadcast_to(one, (len(cases), len(sites), one.shape[-1])) for one in parts], -1)
+
+    def _static_fields(self) -> list[static.StaticField]:
+        return [self.prepared.static(name) for name in self.prepared.manifest.names("static")]
+
+    def _elevations(self, sites: Sites) -> np.ndarray:
+        """Standardised height at each of the terrain's scales, (site, scale); with no terrain, (site, 0)."""
+        terrain = next((field for field in self._static_fields() if field.is_elevation), None)
+        if terrain is None:
+            return np.zeros((len(sites), 0))
+        return terrain.features(sites.lat, sites.lon, sites.height).reshape(len(sites), len(static.SCALES), -1)[..., 0]
+
     def _neighbours(self, cases: Cases, sites: Sites, drift: np.ndarray) -> list[np.ndarray]:
+        """`readings`, `drift`, `offsets` and `rise`, given the drift at all assimilated gauges."""
         if self.assimilated is None:
-            none = np.zeros((len(cases), len(sites), 0, 3))
-            return [none[..., 0], none[..., 0], none]
+            return [np.zeros((len(cases), len(sites), 0, *rest)) for rest in ((), drift.shape[-1:], (3,), (0,))]
         network = self.assimilated.sites
-        # More candidates than are used, so that gauges that did not report are replaced.
-        distance, candidates = network.nearest(sites, min(4 * NEIGHBOURS, len(network)))
+        distance, candidates = network.nearest(sites, min(_CANDIDATES, len(network)))
         readings = np.where(np.isfinite(distance), self.assimilated.read(cases.start)[:, candidates], np.nan)
         order = np.argsort(np.isnan(readings), axis=-1, kind="stable")[..., :NEIGHBOURS]
         chosen = np.take_along_axis(candidates[None], order, -1)
-        rows, columns = self.prepared.domain.cell(network.lat, network.lon)
         return [
             np.take_along_axis(readings, order, -1),
-            np.take_along_axis(drift[:, rows, columns][:, None], chosen, -1),
+            drift[np.arange(len(cases))[:, None, None], chosen],
             network.points[chosen] - sites.points[:, None],
+            self._elevations(network)[chosen] - self._elevations(sites)[:, None],
         ]
+
+
+def _filled(values: np.ndarray) -> np.ndarray:
+    """(..., product), in which a missing product takes the mean of the others, or else zero."""
+    return np.where(np.isnan(values), np.nan_to_num(mean_of_present(values, axis=-1))[..., None], values)
+
+
+def _slope(fields: np.ndarray) -> np.ndarray:
+    """Differences between a cell's opposite neighbours, north and east, (case, lat, lon, 2)."""
+    around = np.pad(fields, ((0, 0), (1, 1), (1, 1)), mode="edge")
+    return np.stack([around[:, 2:, 1:-1] - around[:, :-2, 1:-1], around[:, 1:-1, 2:] - around[:, 1:-1, :-2]], -1)

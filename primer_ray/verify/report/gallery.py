@@ -9,21 +9,21 @@ import matplotlib.style
 import numpy as np
 
 from primer_ray.verify.cases import evenly
-from primer_ray.verify.comparison import Contest
+from primer_ray.verify.comparison import Comparison
 from primer_ray.verify.diagnostics.climate import Climate
 from primer_ray.verify.report.figures import calibration, events, gains, priors, realism, skill
-from primer_ray.verify.report.figures.figure import STYLE, Plate, Unsupported
-from primer_ray.verify.study import Entrant, Study
+from primer_ray.verify.report.figures.figure import STYLE, ReportFigure, Unsupported
+from primer_ray.verify.study import StoredEnsemble, Study
 
 logger = logging.getLogger(__name__)
 
 # Under each heading: file name, title, and the function that draws it.
-_OF_A_CONTEST: dict[str, list[tuple[str, str, Callable[[Contest], Plate]]]] = {
+_OF_A_COMPARISON: dict[str, list[tuple[str, str, Callable[[Comparison], ReportFigure]]]] = {
     "Where and when it gains": [
         ("lead_time", "Skill by lead time", skill.by_lead_time),
         ("delta_raw", "Gain over the raw background", gains.against_raw),
-        ("delta_baseline", "Gain over the baseline prior", gains.against_baseline),
-        ("delta_rival", "Gain over the strongest rival", gains.against_rival),
+        ("delta_baseline", "Gain over the reference ensemble", gains.against_reference),
+        ("delta_rival", "Gain over the strongest baseline", gains.against_baseline),
         ("season", "Skill by season", skill.by_season),
         ("distance", "Skill by distance from a gauge", skill.by_distance),
         ("member_gain", "Gain of single members", skill.member_gains),
@@ -58,38 +58,38 @@ class Exhibit:
     png: bytes | None = None
 
 
-def _exhibit(study: Study, name: str, title: str, draw: Callable[[], Plate]) -> Exhibit:
+def _exhibit(study: Study, name: str, title: str, draw: Callable[[], ReportFigure]) -> Exhibit:
     logger.debug("Drawing %s", name)
     try:
         with matplotlib.style.context(STYLE, after_reset=True):
-            plate = draw()
-            return Exhibit(f"{name}.png", title, plate.reading, plate.png(study.simulated))
+            drawn = draw()
+            return Exhibit(f"{name}.png", title, drawn.reading, drawn.png(study.simulated))
     except Unsupported as reason:
         return Exhibit(f"{name}.png", title, str(reason))
 
 
-def contest_exhibits(study: Study, contest: Contest) -> dict[str, list[Exhibit]]:
+def comparison_exhibits(study: Study, comparison: Comparison) -> dict[str, list[Exhibit]]:
     return {
         heading: [
-            _exhibit(study, f"{contest.name}_{name}", title, partial(draw, contest))
+            _exhibit(study, f"{comparison.name}_{name}", title, partial(draw, comparison))
             for name, title, draw in figures
-            if contest.cases.is_forecast or draw is not skill.by_lead_time
+            if comparison.cases.is_forecast or draw is not skill.by_lead_time
         ]
-        for heading, figures in _OF_A_CONTEST.items()
+        for heading, figures in _OF_A_COMPARISON.items()
     }
 
 
-def _unscored_case(entrant: Entrant) -> Plate:
+def _unscored_case(ensemble: StoredEnsemble) -> ReportFigure:
     """With no gauges to say which step was wettest, the first member does, among a sample of steps."""
-    cases = entrant.cases[evenly(len(entrant.cases), 50)]
-    totals = [np.nansum(entrant.store.fields(cases[index : index + 1], members=1)) for index in range(len(cases))]
-    return events.case_panels([entrant], cases[np.argmax(totals, keepdims=True)], None)
+    cases = ensemble.cases[evenly(len(ensemble.cases), 50)]
+    totals = [np.nansum(ensemble.store.fields(cases[index : index + 1], members=1)) for index in range(len(cases))]
+    return events.case_panels([ensemble], cases[np.argmax(totals, keepdims=True)], None)
 
 
-def unscored_exhibits(study: Study, entrants: list[Entrant]) -> list[Exhibit]:
+def unscored_exhibits(study: Study, ensembles: list[StoredEnsemble]) -> list[Exhibit]:
     return [
         _exhibit(study, f"{one.name}_case", f"A wet step of {one.name}", partial(_unscored_case, one))
-        for one in entrants
+        for one in ensembles
     ]
 
 

@@ -1,4 +1,4 @@
-"""The content of `scores.json` and `stations.csv`, from finished contests."""
+"""The content of `scores.json` and `stations.csv`, from finished comparisons."""
 
 import csv
 import io
@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from primer_ray.verify.bootstrap import mean_interval
-from primer_ray.verify.comparison import Contest
+from primer_ray.verify.comparison import Comparison
 from primer_ray.verify.diagnostics.climate import Climate
 from primer_ray.verify.report.summary import PAPER_CLIMATE
 from primer_ray.verify.scores import kge, ratio
-from primer_ray.verify.statistics import Tally
-from primer_ray.verify.study import Entrant, Rival, Study
+from primer_ray.verify.statistics import Statistics
+from primer_ray.verify.study import Baseline, StoredEnsemble, Study
 
 FORMAT_VERSION = 1
 SEASONS = ("Dec-Feb", "Mar-May", "Jun-Aug", "Sep-Nov")
@@ -30,111 +30,113 @@ def plain(content: Any) -> Any:
     return None if isinstance(value, float) and not np.isfinite(value) else value
 
 
-def seasons(contest: Contest) -> dict[str, np.ndarray]:
+def seasons(comparison: Comparison) -> dict[str, np.ndarray]:
     """Which cases fall in each season that has readings."""
-    season = (contest.cases.start.astype("datetime64[M]").astype(int) + 1) % 12 // 3
-    scored = contest.observed.by_case["n"] > 0
+    season = (comparison.cases.start.astype("datetime64[M]").astype(int) + 1) % 12 // 3
+    scored = comparison.observed.by_case["n"] > 0
     return {name: season == number for number, name in enumerate(SEASONS) if scored[season == number].any()}
 
 
-def by_lead(contest: Contest, tally: Tally, raw: Tally | None = None) -> dict[str, Any]:
-    hours = contest.cases.lead_hours
+def by_lead(comparison: Comparison, sums: Statistics, raw: Statistics | None = None) -> dict[str, Any]:
+    hours = comparison.cases.lead_hours
     leads = [hours == lead for lead in np.unique(hours)]
 
-    def each(one: Tally, score: str) -> np.ndarray:
+    def each(one: Statistics, score: str) -> np.ndarray:
         return np.array([one.mean(score, lead) for lead in leads])
 
     return {
         "lead_hours": np.unique(hours),
-        "n": [int(tally.by_case["n"][lead].sum()) for lead in leads],
-        "crps": each(tally, "crps"),
-        "mae": each(tally, "mae"),
-        "spread_skill": np.sqrt(ratio(each(tally, "expected_error"), each(tally, "squared_error"))),
+        "n": [int(sums.by_case["n"][lead].sum()) for lead in leads],
+        "crps": each(sums, "crps"),
+        "mae": each(sums, "mae"),
+        "spread_skill": np.sqrt(ratio(each(sums, "expected_error"), each(sums, "squared_error"))),
     } | ({"raw_crps": each(raw, "crps")} if raw else {})
 
 
-def _scores(contest: Contest, tally: Tally, raw: Tally | None = None) -> dict[str, Any]:
-    frequency = contest.observed.reliability[:, 1].sum(-1) / tally.n
+def _scores(comparison: Comparison, sums: Statistics, raw: Statistics | None = None) -> dict[str, Any]:
+    frequency = comparison.observed.reliability[:, 1].sum(-1) / sums.n
     scores = {
-        "sample": contest.name,
-        "members": tally.members,
-        "n": tally.n,
-        "mae": tally.mean("mae"),
-        "rmse": np.sqrt(tally.mean("squared_error")),
-        "crps": tally.mean("crps"),
-        "bias": ratio(tally.moments[1], tally.moments[2]),
-        "spread_skill": np.sqrt(ratio(tally.mean("expected_error"), tally.mean("squared_error"))),
-        "spread_skill_5_steps": tally.persistence.spread_skill_of_sums(),
-        "kge": kge(tally.moments),
-        "areal_crps": tally.mean("areal_crps"),
-        "variogram": tally.mean("variogram"),
-        "wet_share": tally.intensities.wet_share(),
-        "wet_share_gauges": contest.observed.intensities.wet_share(),
-        "p999": tally.intensities.quantile(0.999),
-        "p999_gauges": contest.observed.intensities.quantile(0.999),
+        "sample": comparison.name,
+        "members": sums.members,
+        "n": sums.n,
+        "mae": sums.mean("mae"),
+        "rmse": np.sqrt(sums.mean("squared_error")),
+        "crps": sums.mean("crps"),
+        "bias": ratio(sums.moments[1], sums.moments[2]),
+        "spread_skill": np.sqrt(ratio(sums.mean("expected_error"), sums.mean("squared_error"))),
+        "spread_skill_5_steps": sums.persistence.spread_skill_of_sums(),
+        "kge": kge(sums.moments),
+        "areal_crps": sums.mean("areal_crps"),
+        "variogram": sums.mean("variogram"),
+        "wet_share": sums.intensities.wet_share(),
+        "wet_share_gauges": comparison.observed.intensities.wet_share(),
+        "p999": sums.intensities.quantile(0.999),
+        "p999_gauges": comparison.observed.intensities.quantile(0.999),
         "brier": {
-            "thresholds": contest.thresholds,
-            "score": tally.brier / tally.n,
-            "skill": 1 - ratio(tally.brier / tally.n, frequency * (1 - frequency)),
+            "thresholds": comparison.thresholds,
+            "score": sums.brier / sums.n,
+            "skill": 1 - ratio(sums.brier / sums.n, frequency * (1 - frequency)),
         },
-        "crps_by_season": {name: tally.mean("crps", chosen) for name, chosen in seasons(contest).items()},
+        "crps_by_season": {name: sums.mean("crps", chosen) for name, chosen in seasons(comparison).items()},
     }
-    return scores | ({"by_lead": by_lead(contest, tally, raw)} if contest.cases.is_forecast else {})
+    return scores | ({"by_lead": by_lead(comparison, sums, raw)} if comparison.cases.is_forecast else {})
 
 
-def _comparison(contest: Contest, ours: Tally, theirs: Tally) -> dict[str, Any]:
+def _difference(comparison: Comparison, ours: Statistics, theirs: Statistics) -> dict[str, Any]:
     """Their scores minus ours, so that positive is better."""
     # Forecasts that are valid at the same time meet the same weather, so they are resampled together.
-    _, step = np.unique(contest.cases.start, return_inverse=True)
-    comparison: dict[str, Any] = {}
+    _, step = np.unique(comparison.cases.start, return_inverse=True)
+    difference: dict[str, Any] = {}
     for score in ("crps", "mae", "areal_crps", "variogram"):
         totals = np.bincount(step, theirs.by_case[score] - ours.by_case[score])
-        comparison[f"delta_{score}"] = theirs.mean(score) - ours.mean(score)
-        comparison[f"delta_{score}_interval"] = mean_interval(totals, np.bincount(step, ours.counts(score)))
+        difference[f"delta_{score}"] = theirs.mean(score) - ours.mean(score)
+        difference[f"delta_{score}_interval"] = mean_interval(totals, np.bincount(step, ours.counts(score)))
     worse = [
-        name for name, chosen in seasons(contest).items() if ours.mean("crps", chosen) > theirs.mean("crps", chosen)
+        name for name, chosen in seasons(comparison).items() if ours.mean("crps", chosen) > theirs.mean("crps", chosen)
     ]
-    return comparison | {
+    return difference | {
         "stations_worse": (ours.by_site["crps"] > theirs.by_site["crps"]).sum(),
         "seasons_worse": worse,
     }
 
 
-def _rival_name(rival: Rival, contest: Contest, contests: list[Contest]) -> str:
-    """A rival that took part in an earlier contest is told apart by the events of this one."""
-    if not any(rival in earlier.tallies for earlier in contests[: contests.index(contest)]):
-        return rival.name
-    events = f"events of {contest.name})"
-    return f"{rival.name} ({events}" if rival.name == rival.kind else f"{rival.name[:-1]}, {events}"
+def _baseline_name(baseline: Baseline, comparison: Comparison, comparisons: list[Comparison]) -> str:
+    """A baseline that took part in an earlier comparison is told apart by the events of this one."""
+    if not any(baseline in earlier.statistics for earlier in comparisons[: comparisons.index(comparison)]):
+        return baseline.name
+    events = f"events of {comparison.name})"
+    return f"{baseline.name} ({events}" if baseline.name == baseline.kind else f"{baseline.name[:-1]}, {events}"
 
 
-def _entry(contest: Contest, entrant: Entrant, names: dict[Rival, str]) -> dict[str, Any]:
-    ours = contest.tallies[entrant]
-    raw = contest.tallies[entrant.raw] if entrant.raw else None
-    others = [one for one in contest.tallies if isinstance(one, Entrant) and one is not entrant]
+def _entry(comparison: Comparison, ensemble: StoredEnsemble, names: dict[Baseline, str]) -> dict[str, Any]:
+    ours = comparison.statistics[ensemble]
+    raw = comparison.statistics[ensemble.raw] if ensemble.raw else None
+    others = [one for one in comparison.statistics if isinstance(one, StoredEnsemble) and one is not ensemble]
     return (
-        _scores(contest, ours, raw)
+        _scores(comparison, ours, raw)
         | {f"delta_{score}": raw.mean(score) - ours.mean(score) if raw else None for score in ("mae", "crps")}
-        | entrant.about
+        | ensemble.about
         | {
-            "rivals": {names[one]: _comparison(contest, ours, contest.tallies[one]) for one in entrant.rivals},
-            "versus": {one.name: _comparison(contest, ours, contest.tallies[one]) for one in others},
-            "baseline_priors": [one.name for one in contest.baselines(entrant)],
+            "rivals": {
+                names[one]: _difference(comparison, ours, comparison.statistics[one]) for one in ensemble.baselines
+            },
+            "versus": {one.name: _difference(comparison, ours, comparison.statistics[one]) for one in others},
+            "baseline_priors": [one.name for one in comparison.references(ensemble)],
         }
     )
 
 
-def _sample(contest: Contest, names: dict[Rival, str]) -> dict[str, Any]:
+def _sample(comparison: Comparison, names: dict[Baseline, str]) -> dict[str, Any]:
     return {
-        "ensembles": [entrant.name for entrant in contest.entrants],
-        "steps": len(contest.cases),
-        "first": str(contest.cases.start.min()),
-        "last": str(contest.cases.start.max()),
-        "stations": np.count_nonzero(contest.observed.by_site["n"]),
-        "readings": contest.readings,
-        "n": contest.observed.n,
-        "missing": {names[one] if isinstance(one, Rival) else one.name: n for one, n in contest.missing.items()},
-        "chosen_by_rain": any(entrant.chosen_by_rain for entrant in contest.entrants),
+        "ensembles": [ensemble.name for ensemble in comparison.ensembles],
+        "steps": len(comparison.cases),
+        "first": str(comparison.cases.start.min()),
+        "last": str(comparison.cases.start.max()),
+        "stations": np.count_nonzero(comparison.observed.by_site["n"]),
+        "readings": comparison.readings,
+        "n": comparison.observed.n,
+        "missing": {names[one] if isinstance(one, Baseline) else one.name: n for one, n in comparison.missing.items()},
+        "chosen_by_rain": any(ensemble.chosen_by_rain for ensemble in comparison.ensembles),
     }
 
 
@@ -148,7 +150,7 @@ def _prior(climate: Climate) -> dict[str, Any]:
     }
 
 
-def all_scores(study: Study, contests: list[Contest], climates: list[Climate]) -> dict[str, Any]:
+def all_scores(study: Study, comparisons: list[Comparison], climates: list[Climate]) -> dict[str, Any]:
     scores: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "simulated": study.simulated,
@@ -159,13 +161,15 @@ def all_scores(study: Study, contests: list[Contest], climates: list[Climate]) -
         "priors": {climate.prior.name: _prior(climate) for climate in climates},
         "notes": study.notes,
     }
-    for contest in contests:
-        names = {rival: _rival_name(rival, contest, contests) for rival in contest.rivals}
-        scores["samples"][contest.name] = _sample(contest, names)
-        if contest.observed.n:
-            scores["ensembles"] |= {one.name: _entry(contest, one, names) for one in contest.entrants}
-            for rival, name in names.items():
-                scores["baselines"][name] = {"kind": rival.kind} | _scores(contest, contest.tallies[rival])
+    for comparison in comparisons:
+        names = {baseline: _baseline_name(baseline, comparison, comparisons) for baseline in comparison.baselines}
+        scores["samples"][comparison.name] = _sample(comparison, names)
+        if comparison.observed.n:
+            scores["ensembles"] |= {one.name: _entry(comparison, one, names) for one in comparison.ensembles}
+            for baseline, name in names.items():
+                scores["baselines"][name] = {"kind": baseline.kind} | _scores(
+                    comparison, comparison.statistics[baseline]
+                )
     return plain(scores)
 
 
@@ -174,12 +178,12 @@ def as_text(cell: str) -> str:
     return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 
-def _station_rows(contest: Contest, entrant: Entrant) -> Iterator[list[Any]]:
-    ours, sites = contest.tallies[entrant], contest.truth.sites
+def _station_rows(comparison: Comparison, ensemble: StoredEnsemble) -> Iterator[list[Any]]:
+    ours, sites = comparison.statistics[ensemble], comparison.truth.sites
     columns = [ours.at_sites("mae"), ours.at_sites("crps")]
-    for other in (entrant.raw, next(iter(contest.baselines(entrant)), None)):
+    for other in (ensemble.raw, next(iter(comparison.references(ensemble)), None)):
         for score in ("mae", "crps"):
-            theirs = contest.tallies[other].at_sites(score) if other else np.nan
+            theirs = comparison.statistics[other].at_sites(score) if other else np.nan
             columns.append(theirs - ours.at_sites(score))
     for site, name in enumerate(sites.names):
         numbers = (
@@ -188,14 +192,14 @@ def _station_rows(contest: Contest, entrant: Entrant) -> Iterator[list[Any]]:
             int(ours.by_site["n"][site]),
             *(one[site] for one in columns),
         )
-        yield [as_text(entrant.name), as_text(name), *plain(numbers)]
+        yield [as_text(ensemble.name), as_text(name), *plain(numbers)]
 
 
-def station_table(contests: list[Contest]) -> str:
+def station_table(comparisons: list[Comparison]) -> str:
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(_COLUMNS.split())
-    for contest in contests:
-        for entrant in contest.entrants:
-            writer.writerows(_station_rows(contest, entrant))
+    for comparison in comparisons:
+        for ensemble in comparison.ensembles:
+            writer.writerows(_station_rows(comparison, ensemble))
     return text.getvalue()

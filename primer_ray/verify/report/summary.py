@@ -22,17 +22,17 @@ def _listed(names: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
-def verdict(comparison: Scores, score: str = "crps") -> str:
+def verdict(difference: Scores, score: str = "crps") -> str:
     """`better` or `worse` where the interval excludes zero, and otherwise `unclear`."""
-    interval = comparison[f"delta_{score}_interval"]
+    interval = difference[f"delta_{score}_interval"]
     if interval is None or interval[0] <= 0 <= interval[1]:
         return "unclear"
     return "better" if interval[0] > 0 else "worse"
 
 
-def _margin(ours: Scores, comparison: Scores, other: str) -> str:
+def _margin(ours: Scores, difference: Scores, other: str) -> str:
     """`beats the next, paper, by 3.0% (2.338 against 2.410 mm; 95% interval 1.2% to 4.9%)`."""
-    delta, interval = comparison["delta_crps"], comparison["delta_crps_interval"]
+    delta, interval = difference["delta_crps"], difference["delta_crps_interval"]
     theirs = ours["crps"] + delta
     if delta == 0:
         return f"ties with {other}"
@@ -43,27 +43,27 @@ def _margin(ours: Scores, comparison: Scores, other: str) -> str:
     if interval:
         low, high = sorted(edge / theirs * (1 if delta > 0 else -1) for edge in interval)
         sureness = f"95% interval {low:.1%} to {high:.1%}"
-        sureness += ", so this may be chance" if verdict(comparison) == "unclear" else ""
+        sureness += ", so this may be chance" if verdict(difference) == "unclear" else ""
     both = f"{number(ours['crps'])} against {number(theirs)} mm"
     return f"{outcome}, by {abs(delta) / theirs:.1%} ({both}; {sureness})"
 
 
-def _against_rivals(name: str, ours: Scores, scores: Scores) -> str:
-    rivals, baselines = ours["rivals"], scores["baselines"]
-    ranked = sorted(rivals, key=lambda rival: rivals[rival]["delta_crps"])
+def _against_baselines(name: str, ours: Scores, scores: Scores) -> str:
+    baselines, scored = ours["rivals"], scores["baselines"]
+    ranked = sorted(baselines, key=lambda baseline: baselines[baseline]["delta_crps"])
     sentences = [f"{name}: CRPS {number(ours['crps'])} mm."]
     if ranked:
-        sentences.append(f"It {_margin(ours, rivals[ranked[0]], f'its strongest rival, {ranked[0]}')}.")
-    if others := [rival for rival in ranked[1:] if rivals[rival]["delta_crps"] < 0]:
+        sentences.append(f"It {_margin(ours, baselines[ranked[0]], f'its strongest baseline, {ranked[0]}')}.")
+    if others := [baseline for baseline in ranked[1:] if baselines[baseline]["delta_crps"] < 0]:
         sentences.append(f"It also loses to {_listed(others)}.")
-    for rival in ranked[1:]:
-        if baselines[rival]["kind"] == "raw" and rivals[rival]["delta_crps"] > 0:
-            gain = rivals[rival]["delta_crps"] / baselines[rival]["crps"]
+    for baseline in ranked[1:]:
+        if scored[baseline]["kind"] == "raw" and baselines[baseline]["delta_crps"] > 0:
+            gain = baselines[baseline]["delta_crps"] / scored[baseline]["crps"]
             sentences.append(f"It is {gain:.0%} better than its raw background.")
     for prior in ours["baseline_priors"]:
         # With another method or other gauges as well, the gap would not be the prior's doing.
         if all(ours.get(key) == scores["ensembles"].get(prior, {}).get(key) for key in ("method", "gauges")):
-            sentences.append(f"It {_margin(ours, ours['versus'][prior], f'the baseline, {prior}')}.")
+            sentences.append(f"It {_margin(ours, ours['versus'][prior], f'the reference ensemble, {prior}')}.")
     return " ".join(sentences + list(_faults(ours)))
 
 
@@ -90,11 +90,11 @@ def _leader(order: list[str], sample: Scores, ensembles: Scores) -> str:
 def _weak_spots(ours: Scores, sample: Scores) -> str:
     if not ours["rivals"]:
         return ""
-    rival, comparison = min(ours["rivals"].items(), key=lambda item: item[1]["delta_crps"])
-    seasons = comparison["seasons_worse"] if len(ours["crps_by_season"]) > 1 else []
+    baseline, difference = min(ours["rivals"].items(), key=lambda item: item[1]["delta_crps"])
+    seasons = difference["seasons_worse"] if len(ours["crps_by_season"]) > 1 else []
     when = f", and in {_listed(seasons)}" if seasons else ""
-    count = comparison["stations_worse"] or "none"
-    return f" It is worse than {rival} at {count} of the {sample['stations']:,} stations{when}."
+    count = difference["stations_worse"] or "none"
+    return f" It is worse than {baseline} at {count} of the {sample['stations']:,} stations{when}."
 
 
 def _caveats(sample: Scores) -> Iterator[str]:
@@ -127,7 +127,7 @@ def summary_lines(scores: Scores) -> list[str]:
     for sample in scores["samples"].values():
         if sample["n"]:
             order = sorted(sample["ensembles"], key=lambda name: ensembles[name]["crps"])
-            best, *rest = (_against_rivals(name, ensembles[name], scores) for name in order)
+            best, *rest = (_against_baselines(name, ensembles[name], scores) for name in order)
             lines += [
                 _leader(order, sample, ensembles),
                 best + _weak_spots(ensembles[order[0]], sample),
@@ -138,17 +138,17 @@ def summary_lines(scores: Scores) -> list[str]:
 
 
 def ranked(scores: Scores, sample: str) -> list[tuple[str, Scores]]:
-    """The ensembles and rivals that share a sample, best first."""
+    """The ensembles and baselines that share a sample, best first."""
     entries = [*scores["ensembles"].items(), *scores["baselines"].items()]
     return sorted((entry for entry in entries if entry[1]["sample"] == sample), key=lambda entry: entry[1]["crps"])
 
 
 def score_rows(scores: Scores) -> list[list[str]]:
-    """A small table, header first: each sample's ensembles and rivals, best first."""
+    """A small table, header first: each sample's ensembles and baselines, best first."""
     rows = [["method", "kind", "n", "CRPS", "MAE", "bias", "spread/skill"]]
     for sample in scores["samples"]:
         for name, one in ranked(scores, sample):
             spread = one["spread_skill"] if one["members"] > 1 else None
             values = number(one["crps"]), number(one["mae"]), number(one["bias"], 2), number(spread, 2)
-            rows.append([name, "rival" if "kind" in one else "ensemble", f"{one['n']:,}", *values])
+            rows.append([name, "baseline" if "kind" in one else "ensemble", f"{one['n']:,}", *values])
     return rows

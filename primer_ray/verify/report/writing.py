@@ -5,7 +5,7 @@ from typing import Any
 
 from primer_ray.errors import InputError
 from primer_ray.store import storage
-from primer_ray.verify.comparison import hold_contests
+from primer_ray.verify.comparison import compare
 from primer_ray.verify.diagnostics.climate import compare_climate
 from primer_ray.verify.report import gallery, results
 from primer_ray.verify.report.page import render_page
@@ -42,13 +42,13 @@ def _replace(folder: str, files: dict[str, bytes], scores: dict[str, Any]) -> No
 def write_report(study: Study, folder: str) -> dict[str, Any]:
     """Write `index.html`, `figures/`, `stations.csv` and `scores.json`; return the content of the last."""
     _refuse_foreign_files(folder)
-    contests = hold_contests(study.entrants, study.truth) if study.truth else []
+    comparisons = compare(study.ensembles, study.truth) if study.truth else []
     climates = [compare_climate(prior) for prior in study.priors]
-    scores = results.all_scores(study, contests, climates)
+    scores = results.all_scores(study, comparisons, climates)
 
     logger.info("Drawing figures")
-    by_sample = {one.name: gallery.contest_exhibits(study, one) for one in contests if one.observed.n}
-    unscored = [one for one in study.entrants if one.name not in scores["ensembles"]]
+    by_sample = {one.name: gallery.comparison_exhibits(study, one) for one in comparisons if one.observed.n}
+    unscored = [one for one in study.ensembles if one.name not in scores["ensembles"]]
     others = {
         "Ensembles that could not be scored": gallery.unscored_exhibits(study, unscored),
         "The model": gallery.model_exhibits(study, climates),
@@ -58,7 +58,7 @@ def write_report(study: Study, folder: str) -> dict[str, Any]:
     scores["figures"] = list(figures)
 
     files = {f"figures/{name}": png for name, png in figures.items()}
-    files["stations.csv"] = results.station_table(contests).encode()
+    files["stations.csv"] = results.station_table(comparisons).encode()
     files["index.html"] = render_page(study, scores, by_sample, others).encode()
     _replace(folder, files, scores)
     return scores

@@ -1,1 +1,1 @@
-"""The figures of the report. Each function draws one `Plate`, or raises `Unsupported` with the reason."""
+"""The figures of the report. Each function draws one `ReportFigure`, or raises `Unsupported` with the reason."""

@@ -5,11 +5,11 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 
 from primer_ray.verify.cases import Cases
-from primer_ray.verify.comparison import Contest
+from primer_ray.verify.comparison import Comparison
 from primer_ray.verify.gauges import Gauges
-from primer_ray.verify.report.figures.figure import WIDTH, Plate, Unsupported, legend, line, panels
+from primer_ray.verify.report.figures.figure import WIDTH, ReportFigure, Unsupported, legend, line, panels
 from primer_ray.verify.report.figures.maps import dot_size, is_tall, map_grid, rain_scale, show, show_cover
-from primer_ray.verify.study import Entrant
+from primer_ray.verify.study import StoredEnsemble
 
 SERIES_STEPS = 60
 _MOST_ROWS = 5
@@ -20,84 +20,84 @@ def _when(case: Cases) -> str:
     return f"{start}, at a lead time of {case.lead_hours[0]:g} h" if case.is_forecast else start
 
 
-def _fields(entrant: Entrant, case: Cases) -> dict[str, np.ndarray]:
-    members = entrant.store.fields(case)[0]
-    fields = {"background": entrant.background(case)[0]} if entrant.background else {}
+def _fields(ensemble: StoredEnsemble, case: Cases) -> dict[str, np.ndarray]:
+    members = ensemble.store.fields(case)[0]
+    fields = {"background": ensemble.background(case)[0]} if ensemble.background else {}
     fields |= {f"member {number + 1}": field for number, field in enumerate(members[:2])}
     return fields | {"mean": members.mean(0), "spread": members.std(0)}
 
 
-def _show_gauges(axes: Axes, entrant: Entrant, truth: Gauges, case: Cases, scale: dict) -> None:
-    networks = [(one, marker) for one, marker in ((entrant.assimilated, "^"), (truth, "o")) if one]
+def _show_gauges(axes: Axes, ensemble: StoredEnsemble, truth: Gauges, case: Cases, scale: dict) -> None:
+    networks = [(one, marker) for one, marker in ((ensemble.assimilated, "^"), (truth, "o")) if one]
     size = 1.5 * dot_size(sum(len(network.sites) for network, _ in networks), axes)
     style: dict = scale | {"s": size, "edgecolors": "0.3", "linewidths": 0.3 if size > 6 else 0}
     for network, marker in networks:
-        lon, readings = entrant.store.unwrap(network.sites.lon), network.read(case.start)[0]
+        lon, readings = ensemble.store.unwrap(network.sites.lon), network.read(case.start)[0]
         axes.scatter(lon, network.sites.lat, c=readings, marker=marker, **style)
 
 
-def case_panels(entrants: list[Entrant], case: Cases, truth: Gauges | None) -> Plate:
+def case_panels(ensembles: list[StoredEnsemble], case: Cases, truth: Gauges | None) -> ReportFigure:
     """The first few ensembles, each on one row of tall maps or two of wide ones, all on one colour scale."""
-    store = entrants[0].store
+    store = ensembles[0].store
     rows_each = 1 if is_tall(store.lat, store.lon) else 2
-    shown = {entrant: _fields(entrant, case) for entrant in entrants[: _MOST_ROWS // rows_each]}
+    shown = {ensemble: _fields(ensemble, case) for ensemble in ensembles[: _MOST_ROWS // rows_each]}
     across = -(-(max(map(len, shown.values())) + bool(truth)) // rows_each)
     figure, grid = map_grid(store.lat, store.lon, rows_each * len(shown), across, bar_height=0.6)
     amounts = [field.ravel() for fields in shown.values() for field in fields.values()]
     amounts += [truth.read(case.start)[0]] if truth else []
     scale = rain_scale(np.fmax.reduce(np.concatenate(amounts), initial=0))
-    for (entrant, fields), maps in zip(shown.items(), grid.reshape(len(shown), -1), strict=True):
-        lat, lon, free = entrant.store.lat, entrant.store.lon, iter(maps)
+    for (ensemble, fields), maps in zip(shown.items(), grid.reshape(len(shown), -1), strict=True):
+        lat, lon, free = ensemble.store.lat, ensemble.store.lon, iter(maps)
         for (title, field), axes in zip(fields.items(), free, strict=False):
             image = show(axes, lat, lon, field, scale)
-            axes.set_title(f"{entrant.name}\n{title}", fontsize=8.5)
+            axes.set_title(f"{ensemble.name}\n{title}", fontsize=8.5)
         if truth:
             axes = next(free)
             show_cover(axes, lat, lon, fields["mean"])
-            _show_gauges(axes, entrant, truth, case, scale)
+            _show_gauges(axes, ensemble, truth, case, scale)
             axes.set_title("gauges", fontsize=8.5)
         for axes in free:
             axes.set_visible(False)
     figure.colorbar(image, ax=grid, location="bottom", shrink=0.6, aspect=40, pad=0.02, format="%g", label="mm")
     dots = " Circles are test gauges; triangles were assimilated." if truth else ""
-    return Plate(
+    return ReportFigure(
         figure,
         f"Rain in {_when(case)}. Each member should look like a real rain field; the mean is smoother, "
         f"and the spread (standard deviation) shows where members disagree. Grey has no data.{dots}",
     )
 
 
-def wettest_case(contest: Contest) -> Plate:
-    return case_panels(contest.ranking, contest.wettest(1), contest.truth)
+def wettest_case(comparison: Comparison) -> ReportFigure:
+    return case_panels(comparison.ranking, comparison.wettest(1), comparison.truth)
 
 
-def heaviest_reading(contest: Contest) -> Plate:
-    peak = contest.observed.peak.argmax(0, keepdims=True)
-    if peak == contest.wetness.argmax():
+def heaviest_reading(comparison: Comparison) -> ReportFigure:
+    peak = comparison.observed.peak.argmax(0, keepdims=True)
+    if peak == comparison.wetness.argmax():
         raise Unsupported("it fell in the wettest step, which is shown")
-    return case_panels(contest.ranking[:1], contest.cases[peak], contest.truth)
+    return case_panels(comparison.ranking[:1], comparison.cases[peak], comparison.truth)
 
 
-def _window(contest: Contest) -> Cases:
+def _window(comparison: Comparison) -> Cases:
     """The steps around the wettest one; for forecasts, all lead times of its start."""
-    cases, peak = contest.cases, int(contest.wetness.argmax())
+    cases, peak = comparison.cases, int(comparison.wetness.argmax())
     if cases.is_forecast:
         return cases[cases.init_time == cases.init_time[peak]]
     first = max(0, min(peak - SERIES_STEPS // 2, len(cases) - SERIES_STEPS))
     return cases[first : first + SERIES_STEPS]
 
 
-def station_series(contest: Contest) -> Plate:
-    cases, entrant = _window(contest), contest.ranking[0]
-    readings = contest.truth.read(cases.start)
-    reporting = np.flatnonzero(np.isfinite(readings).any(0) & (contest.observed.by_site["n"] > 0))
+def station_series(comparison: Comparison) -> ReportFigure:
+    cases, ensemble = _window(comparison), comparison.ranking[0]
+    readings = comparison.truth.read(cases.start)
+    reporting = np.flatnonzero(np.isfinite(readings).any(0) & (comparison.observed.by_site["n"] > 0))
     if len(cases) < 3 or not len(reporting):
         raise Unsupported("it needs three steps with readings")
     by_total = reporting[np.argsort(-np.nansum(readings[:, reporting], axis=0))]
     chosen = by_total[np.unique([0, len(by_total) // 2])]
-    sites, style = contest.truth.sites[chosen], line(contest, entrant)
-    style["label"] = f"{entrant.name}, mean"
-    members, unbroken = entrant.draw(cases, sites), cases.follows()[1:].all()
+    sites, style = comparison.truth.sites[chosen], line(comparison, ensemble)
+    style["label"] = f"{ensemble.name}, mean"
+    members, unbroken = ensemble.draw(cases, sites), cases.follows()[1:].all()
     # Scattered events are set side by side: lines through the time between them would invent rain.
     edges = dates.date2num(np.r_[cases.start, cases.start[-1] + cases.interval])
     edges = edges if unbroken else np.arange(len(edges)) + 0.5
@@ -108,8 +108,10 @@ def station_series(contest: Contest) -> Plate:
             low, high = np.quantile(members[:, site], levels, axis=-1)
             axes.stairs(high, edges, baseline=low, fill=True, color=style["color"], alpha=alpha, label=label)
         axes.stairs(members[:, site].mean(-1), edges, baseline=None, **style)
-        if entrant.raw:
-            axes.stairs(entrant.raw.draw(cases, sites)[:, site, 0], edges, baseline=None, **line(contest, entrant.raw))
+        if ensemble.raw:
+            axes.stairs(
+                ensemble.raw.draw(cases, sites)[:, site, 0], edges, baseline=None, **line(comparison, ensemble.raw)
+            )
         middles = (edges[1:] + edges[:-1]) / 2
         axes.plot(middles, readings[:, chosen[site]], "o", color="black", markersize=3, label="gauge")
         axes.use_sticky_edges = False
@@ -119,7 +121,7 @@ def station_series(contest: Contest) -> Plate:
         grid[-1].xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
     grid[-1].set_xlabel("time (UTC)" if unbroken else "events, in order of time")
     legend(figure)
-    return Plate(
+    return ReportFigure(
         figure,
         f"The best ensemble around the wettest step, at the wettest test station and a middling one "
         f"({' and '.join(sites.names)}). About four readings in five should lie in the darker band, and "

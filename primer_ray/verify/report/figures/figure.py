@@ -10,8 +10,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
-from primer_ray.verify.comparison import Contender, Contest
-from primer_ray.verify.study import Entrant
+from primer_ray.verify.comparison import Comparison, Method
+from primer_ray.verify.study import StoredEnsemble
 
 WIDTH = 9.0  # inches
 STYLE: dict[Any, Any] = {
@@ -40,7 +40,7 @@ class Unsupported(Exception):
 
 
 @dataclass(frozen=True)
-class Plate:
+class ReportFigure:
     """Attributes:
     reading: How to read the figure, in a sentence or two.
     """
@@ -68,14 +68,14 @@ def panels(count: int, most_across: int = 3, height: float = 3.2, **shared: Any)
     return figure, axes[:count]
 
 
-def line(contest: Contest, contender: Contender) -> dict[str, Any]:
-    """A contender looks the same in every figure of a contest: ensembles in colour, rivals dashed in grey."""
-    if isinstance(contender, Entrant):
-        turn, place = divmod(list(contest.tallies).index(contender), len(COLOURS))
-        return {"color": COLOURS[place], "linestyle": ("-", *_DASHES)[turn % 5], "label": contender.name}
-    place = contest.references.index(contender)
-    shade = "0.6" if contender.kind == "raw" else "0.3"
-    return {"color": shade, "linestyle": _DASHES[place % len(_DASHES)], "label": contender.name}
+def line(comparison: Comparison, method: Method) -> dict[str, Any]:
+    """A method looks the same in every figure of a comparison: ensembles in colour, baselines dashed in grey."""
+    if isinstance(method, StoredEnsemble):
+        turn, place = divmod(list(comparison.statistics).index(method), len(COLOURS))
+        return {"color": COLOURS[place], "linestyle": ("-", *_DASHES)[turn % 5], "label": method.name}
+    place = comparison.shown.index(method)
+    shade = "0.6" if method.kind == "raw" else "0.3"
+    return {"color": shade, "linestyle": _DASHES[place % len(_DASHES)], "label": method.name}
 
 
 def legend(figure: Figure) -> None:

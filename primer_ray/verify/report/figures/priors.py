@@ -9,9 +9,9 @@ from matplotlib.colors import CenteredNorm, Normalize
 from primer_ray.verify.cases import BLOCK_VALUES, evenly
 from primer_ray.verify.diagnostics.climate import Climate
 from primer_ray.verify.diagnostics.spectrum import mean_spectrum
-from primer_ray.verify.report.figures.figure import COLOURS, Plate, Unsupported, legend, panels
+from primer_ray.verify.report.figures.figure import COLOURS, ReportFigure, Unsupported, legend, panels
 from primer_ray.verify.report.figures.maps import dot_size, is_tall, map_grid, show, show_cover
-from primer_ray.verify.report.figures.realism import MIN_SPECTRUM_SIDE, spectrum_plate
+from primer_ray.verify.report.figures.realism import MIN_SPECTRUM_SIDE, spectrum_figure
 from primer_ray.verify.report.summary import PAPER_CLIMATE
 from primer_ray.verify.study import Prior
 
@@ -32,7 +32,7 @@ def _scale(name: str, maps: np.ndarray) -> dict[str, Any]:
     return {"cmap": "YlGnBu", "norm": Normalize(low, high)}
 
 
-def climate_maps(climate: Climate) -> Plate:
+def climate_maps(climate: Climate) -> ReportFigure:
     prior, store = climate.prior, climate.prior.store
     if min(climate.sizes) < 2 or np.isnan(climate.source["mean"]).all():
         raise Unsupported("it needs two draws and two steps of the source at the same places")
@@ -61,7 +61,7 @@ def climate_maps(climate: Climate) -> Plate:
             label=label,
         )
         bar.ax.locator_params(nbins=3)
-    return Plate(
+    return ReportFigure(
         figure,
         f"In each pair: above, {climate.sizes[0]:,} training steps of {prior.source}; below, "
         f"{climate.sizes[1]:,} draws from the prior; r is the correlation between the two maps. On IMERG the "
@@ -70,7 +70,7 @@ def climate_maps(climate: Climate) -> Plate:
     )
 
 
-def prior_spectrum(prior: Prior) -> Plate:
+def prior_spectrum(prior: Prior) -> ReportFigure:
     if prior.sites:
         raise Unsupported("gauges have no spectrum to compare with")
     draws = next(prior.store.draws())
@@ -80,13 +80,13 @@ def prior_spectrum(prior: Prior) -> Plate:
     shared, spacing = np.isfinite(source).any(0) & np.isfinite(draws).any(0), np.diff(prior.store.lat).mean()
     styles = {"color": "black", "label": prior.source}, {"color": COLOURS[0], "label": "prior"}
     curves = [mean_spectrum(np.where(shared, np.log1p(one), np.nan), spacing) for one in (source, draws)]
-    return spectrum_plate(
+    return spectrum_figure(
         list(zip(curves, styles, strict=True)),
         "Where the two curves agree, the prior has features of that size as strongly as its source.",
     )
 
 
-def tau_sweep(sweeps: dict[str, dict[str, Any]]) -> Plate:
+def tau_sweep(sweeps: dict[str, dict[str, Any]]) -> ReportFigure:
     if not sweeps:
         raise Unsupported("no sweep is recorded with the model")
     figure, grid = panels(2, height=2.8)
@@ -98,7 +98,7 @@ def tau_sweep(sweeps: dict[str, dict[str, Any]]) -> Plate:
             axes.axvline(sweep["chosen"], color=colour, linewidth=0.7)
         axes.set(xlabel="τ", ylabel=label)
     legend(figure)
-    return Plate(
+    return ReportFigure(
         figure,
         "SDEdit on the validation period. A small τ keeps the background with its errors; a large one "
         "forgets it. The vertical line is the value that was chosen.",

@@ -3,14 +3,14 @@
 import numpy as np
 from matplotlib import patches
 
-from primer_ray.verify.comparison import Contest
+from primer_ray.verify.comparison import Comparison
 from primer_ray.verify.diagnostics.ellipse import LEVEL, fit_ellipse
 from primer_ray.verify.diagnostics.persistence import LAGS
 from primer_ray.verify.diagnostics.spectrum import mean_spectrum
 from primer_ray.verify.report.figures.figure import (
     GAUGES,
     GUIDE,
-    Plate,
+    ReportFigure,
     Unsupported,
     legend,
     line,
@@ -24,44 +24,48 @@ MIN_SPECTRUM_SIDE = 8
 _LAG_CLASSES = 13
 
 
-def intensities(contest: Contest) -> Plate:
-    heaviest = max(tally.envelope.quantile(1) for tally in (contest.observed, *contest.tallies.values()))
-    if contest.observed.envelope.quantile(1) < 0.5:
+def intensities(comparison: Comparison) -> ReportFigure:
+    heaviest = max(sums.envelope.quantile(1) for sums in (comparison.observed, *comparison.statistics.values()))
+    if comparison.observed.envelope.quantile(1) < 0.5:
         raise Unsupported("the test stations read next to no rain")
-    lightest = 10 ** np.floor(np.log10(contest.observed.envelope.quantile(1) / 100))
+    lightest = 10 ** np.floor(np.log10(comparison.observed.envelope.quantile(1) / 100))
     edges = np.geomspace(0.999 * max(lightest, 0.1), heaviest * 1.01, 15)
     middles = np.sqrt(edges[1:] * edges[:-1])
     figure, grid = panels(2, sharey=True)
-    tallies = [(contest.observed, GAUGES)] + [(contest.tallies[one], line(contest, one)) for one in contest.fields]
-    for tally, style in tallies:
-        for axes, histogram in zip(grid, (tally.intensities, tally.envelope), strict=True):
+    statistics = [(comparison.observed, GAUGES)] + [
+        (comparison.statistics[one], line(comparison, one)) for one in comparison.fields
+    ]
+    for sums, style in statistics:
+        for axes, histogram in zip(grid, (sums.intensities, sums.envelope), strict=True):
             shares = histogram.shares(edges)
             axes.plot(middles, np.where(shares > 0, shares, np.nan), **style)
     for axes, title in zip(grid, ("members", "envelope: the wettest member"), strict=True):
         axes.set(title=title, xlabel="rain in one step (mm)")
         logarithmic(axes, "xy")
-    grid[0].set(ylabel="share of all values", ylim=(0.3 / contest.observed.n, 1))
+    grid[0].set(ylabel="share of all values", ylim=(0.3 / comparison.observed.n, 1))
     legend(figure)
-    return Plate(
+    return ReportFigure(
         figure,
         "Left: members should follow the gauges into the heavy tail. Right: the envelope should lie above "
         "the gauges there; where it does not, no member reaches the amounts that were measured.",
     )
 
 
-def spectra(contest: Contest) -> Plate:
-    cases = contest.wettest(SPECTRUM_CASES)
+def spectra(comparison: Comparison) -> ReportFigure:
+    cases = comparison.wettest(SPECTRUM_CASES)
     curves = []
-    for one in contest.fields:
-        owner = next(entrant for entrant in contest.entrants if one in (entrant, entrant.raw))
+    for one in comparison.fields:
+        owner = next(ensemble for ensemble in comparison.ensembles if one in (ensemble, ensemble.raw))
         store = owner.store
         if min(len(store.lat), len(store.lon)) < MIN_SPECTRUM_SIDE:
             raise Unsupported(f"it needs a grid of {MIN_SPECTRUM_SIDE} cells each way")
         fields = store.fields(cases, members=1)[:, 0]
         if one is owner.raw and owner.background:
             fields = np.where(np.isfinite(fields), owner.background(cases), np.nan)
-        curves.append((mean_spectrum(np.log1p(np.maximum(fields, 0)), np.diff(store.lat).mean()), line(contest, one)))
-    return spectrum_plate(
+        curves.append(
+            (mean_spectrum(np.log1p(np.maximum(fields, 0)), np.diff(store.lat).mean()), line(comparison, one))
+        )
+    return spectrum_figure(
         curves,
         f"Variance by size of feature, for one member on the {len(cases)} wettest steps. A curve that falls "
         "faster to the right is smoother. Gauges cannot say which is true, and a coarse background gains "
@@ -69,7 +73,7 @@ def spectra(contest: Contest) -> Plate:
     )
 
 
-def spectrum_plate(curves: list[tuple[tuple[np.ndarray, np.ndarray], dict]], reading: str) -> Plate:
+def spectrum_figure(curves: list[tuple[tuple[np.ndarray, np.ndarray], dict]], reading: str) -> ReportFigure:
     curves = [(curve, style) for curve, style in curves if (curve[1] > 0).all()]
     if not curves:
         raise Unsupported("the fields do not vary")
@@ -80,7 +84,7 @@ def spectrum_plate(curves: list[tuple[tuple[np.ndarray, np.ndarray], dict]], rea
     axes.set(xlabel="wavelength (degrees)", ylabel="power of log(1 + rain in mm)")
     axes.invert_xaxis()
     legend(figure)
-    return Plate(figure, reading)
+    return ReportFigure(figure, reading)
 
 
 def _lag_map(east: np.ndarray, north: np.ndarray, values: np.ndarray, reach: float) -> np.ndarray:
@@ -92,16 +96,18 @@ def _lag_map(east: np.ndarray, north: np.ndarray, values: np.ndarray, reach: flo
     return ratio(total, count)
 
 
-def lagged_correlation(contest: Contest) -> Plate:
-    east, north = contest.truth.sites.offsets()
-    tallies = [("gauges", contest.observed)] + [(one.name, contest.tallies[one]) for one in contest.fields]
-    values = [correlation(tally.pair_moments) for _, tally in tallies]
+def lagged_correlation(comparison: Comparison) -> ReportFigure:
+    east, north = comparison.truth.sites.offsets()
+    statistics = [("gauges", comparison.observed)] + [
+        (one.name, comparison.statistics[one]) for one in comparison.fields
+    ]
+    values = [correlation(sums.pair_moments) for _, sums in statistics]
     ellipses = [fit_ellipse(east, north, one) for one in values]
     if ellipses[0] is None:
         raise Unsupported(f"too few pairs of test stations correlate above and below {LEVEL} to place that contour")
     reach = min(1.4 * max(one.major for one in ellipses if one), np.hypot(east, north).max())
-    figure, grid = panels(len(tallies), most_across=4, height=2.4, sharex=True, sharey=True)
-    for axes, (name, _), pairs, ellipse in zip(grid, tallies, values, ellipses, strict=True):
+    figure, grid = panels(len(statistics), most_across=4, height=2.4, sharex=True, sharey=True)
+    for axes, (name, _), pairs, ellipse in zip(grid, statistics, values, ellipses, strict=True):
         lags = _lag_map(east, north, pairs, reach)
         image = axes.imshow(lags, "YlGnBu", vmin=0, vmax=1, origin="lower", extent=(-reach, reach, -reach, reach))
         for one, dashes, colour in ((ellipses[0], "--", "black"), (ellipse, "-", "#d55e00")):
@@ -113,7 +119,7 @@ def lagged_correlation(contest: Contest) -> Plate:
     figure.supxlabel("lag east (km)", fontsize=9)
     figure.supylabel("lag north (km)", fontsize=9)
     figure.colorbar(image, ax=grid, shrink=0.8, aspect=30, label="correlation")
-    return Plate(
+    return ReportFigure(
         figure,
         f"Correlation of single members between test stations, by their offset. The orange ellipse is the "
         f"fitted {LEVEL} contour and should match the gauges' dashed one. F is its focal length, from "
@@ -121,20 +127,20 @@ def lagged_correlation(contest: Contest) -> Plate:
     )
 
 
-def autocorrelation(contest: Contest) -> Plate:
-    observed = contest.observed.persistence.autocorrelation()
-    if contest.cases.follows().sum() < LAGS or np.isnan(observed[0]):
+def autocorrelation(comparison: Comparison) -> ReportFigure:
+    observed = comparison.observed.persistence.autocorrelation()
+    if comparison.cases.follows().sum() < LAGS or np.isnan(observed[0]):
         raise Unsupported(f"fewer than {LAGS} steps follow on from another, or the gauges never vary")
     figure, (axes,) = panels(1)
     lags = np.arange(LAGS + 1)
     axes.axhline(0, **GUIDE)
     axes.plot(lags, [1, *observed], **GAUGES)
-    for one in contest.fields:
-        axes.plot(lags, [1, *contest.tallies[one].persistence.autocorrelation()], **line(contest, one))
+    for one in comparison.fields:
+        axes.plot(lags, [1, *comparison.statistics[one].persistence.autocorrelation()], **line(comparison, one))
     axes.set(xlabel="lag (steps)", ylabel="correlation")
     axes.locator_params(axis="x", integer=True)
     legend(figure)
-    return Plate(
+    return ReportFigure(
         figure,
         "How long rain persists in single members at the test stations. Below the gauges' line, members "
         "flicker from step to step, and sums over several steps vary too little.",

@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from primer_ray.verify.comparison import Contender, Contest
-from primer_ray.verify.report.figures.figure import GUIDE, Plate, Unsupported, legend, line, panels
+from primer_ray.verify.comparison import Comparison, Method
+from primer_ray.verify.report.figures.figure import GUIDE, ReportFigure, Unsupported, legend, line, panels
 from primer_ray.verify.report.results import by_lead, seasons
 from primer_ray.verify.scores import ratio
 
@@ -12,7 +12,7 @@ _DISTANCE_CLASSES = 4
 _STATIONS_IN_CLASS = 3
 
 
-def _boxes(axes: Axes, contest: Contest, samples: dict[Contender, np.ndarray]) -> None:
+def _boxes(axes: Axes, comparison: Comparison, samples: dict[Method, np.ndarray]) -> None:
     drawn = axes.boxplot(
         list(samples.values()),
         orientation="horizontal",
@@ -23,24 +23,25 @@ def _boxes(axes: Axes, contest: Contest, samples: dict[Contender, np.ndarray]) -
         patch_artist=True,
         medianprops={"color": "black"},
     )
-    for box, contender in zip(drawn["boxes"], samples, strict=True):
-        box.set(facecolor=line(contest, contender)["color"], alpha=0.75, linewidth=0.6)
+    for box, method in zip(drawn["boxes"], samples, strict=True):
+        box.set(facecolor=line(comparison, method)["color"], alpha=0.75, linewidth=0.6)
     axes.invert_yaxis()
 
 
-def member_gains(contest: Contest) -> Plate:
-    gains: dict[Contender, np.ndarray] = {
-        one: contest.tallies[one.raw].mean("mae") - contest.tallies[one].member_error / contest.observed.n
-        for one in contest.entrants
+def member_gains(comparison: Comparison) -> ReportFigure:
+    gains: dict[Method, np.ndarray] = {
+        one: comparison.statistics[one.raw].mean("mae")
+        - comparison.statistics[one].member_error / comparison.observed.n
+        for one in comparison.ensembles
         if one.raw
     }
     if not gains:
         raise Unsupported("no ensemble has a raw background to compare with")
     figure, (axes,) = panels(1, height=0.7 + 0.35 * len(gains))
-    _boxes(axes, contest, gains)
+    _boxes(axes, comparison, gains)
     axes.axvline(0, **GUIDE)
     axes.set_xlabel("ΔMAE of one member against raw (mm)")
-    return Plate(
+    return ReportFigure(
         figure,
         "Right of zero, a single member is closer to the gauges than the raw background. Boxes hold half the "
         "members, whiskers 90%. A member with honest spread has a larger error than the ensemble mean, so it "
@@ -48,73 +49,73 @@ def member_gains(contest: Contest) -> Plate:
     )
 
 
-def patterns(contest: Contest) -> Plate:
-    every = np.array([contest.tallies[one].pattern for one in contest.featured])
+def patterns(comparison: Comparison) -> ReportFigure:
+    every = np.array([comparison.statistics[one].pattern for one in comparison.featured])
     shared = np.isfinite(every).all(0)
     if shared.sum() < 3:
         raise Unsupported("fewer than three steps have rain that varies across three or more test stations")
     figure, (axes,) = panels(1, height=0.7 + 0.3 * len(every))
-    _boxes(axes, contest, dict(zip(contest.featured, every[:, shared], strict=True)))
+    _boxes(axes, comparison, dict(zip(comparison.featured, every[:, shared], strict=True)))
     axes.set_xlabel("correlation with the gauges across stations")
-    return Plate(
+    return ReportFigure(
         figure,
         "Further right, the ensemble mean puts the rain in the right places. Boxes hold half of the "
         f"{shared.sum():,} steps on which every method's rain varies across stations, whiskers 90%.",
     )
 
 
-def by_season(contest: Contest) -> Plate:
-    chosen = seasons(contest)
+def by_season(comparison: Comparison) -> ReportFigure:
+    chosen = seasons(comparison)
     if len(chosen) < 2:
         raise Unsupported("all the steps lie in one season")
     figure, (axes,) = panels(1)
-    for one in contest.featured:
-        scores = [contest.tallies[one].mean("crps", cases) for cases in chosen.values()]
-        axes.plot(list(chosen), scores, marker="o", **line(contest, one))
+    for one in comparison.featured:
+        scores = [comparison.statistics[one].mean("crps", cases) for cases in chosen.values()]
+        axes.plot(list(chosen), scores, marker="o", **line(comparison, one))
     axes.set(ylabel="CRPS (mm)", ylim=(0, None))
     legend(figure)
-    return Plate(figure, "Lower is better. Errors grow with the rain, so compare methods within a season.")
+    return ReportFigure(figure, "Lower is better. Errors grow with the rain, so compare methods within a season.")
 
 
-def by_distance(contest: Contest) -> Plate:
-    network = next((one.assimilated for one in contest.entrants if one.assimilated), None)
+def by_distance(comparison: Comparison) -> ReportFigure:
+    network = next((one.assimilated for one in comparison.ensembles if one.assimilated), None)
     if network is None:
         raise Unsupported("no ensemble is known to assimilate gauges")
-    scored = np.flatnonzero(contest.observed.by_site["n"])
+    scored = np.flatnonzero(comparison.observed.by_site["n"])
     count = min(_DISTANCE_CLASSES, len(scored) // _STATIONS_IN_CLASS)
     if count < 2:
         raise Unsupported(f"it needs {2 * _STATIONS_IN_CLASS} test stations")
-    distance = network.sites.nearest(contest.truth.sites, 1)[0][:, 0]
+    distance = network.sites.nearest(comparison.truth.sites, 1)[0][:, 0]
     classes = np.array_split(scored[np.argsort(distance[scored])], count)
     figure, (axes,) = panels(1)
-    for one in contest.featured:
-        sums = contest.tallies[one].by_site
+    for one in comparison.featured:
+        sums = comparison.statistics[one].by_site
         scores = [ratio(sums["crps"][sites].sum(), sums["n"][sites].sum()) for sites in classes]
-        axes.plot(scores, marker="o", **line(contest, one))
+        axes.plot(scores, marker="o", **line(comparison, one))
     labels = [f"{distance[sites[0]]:.1f} to {distance[sites[-1]]:.1f}\n{len(sites)} stations" for sites in classes]
     axes.set_xticks(range(count), labels)
     axes.set(xlabel="distance to the nearest assimilated gauge (km)", ylabel="CRPS (mm)", ylim=(0, None))
     legend(figure)
-    return Plate(
+    return ReportFigure(
         figure,
         "Lower is better. The gap between methods with and without gauges is what the gauges are worth at "
         "that distance. Remote stations may also be wetter or drier, which moves all lines together.",
     )
 
 
-def by_lead_time(contest: Contest) -> Plate:
+def by_lead_time(comparison: Comparison) -> ReportFigure:
     figure, (skill, spread) = panels(2)
-    for one in contest.featured:
-        leads = by_lead(contest, contest.tallies[one])
-        skill.plot(leads["lead_hours"], leads["crps"], marker="o", **line(contest, one))
-        if contest.tallies[one].members > 1:
-            spread.plot(leads["lead_hours"], leads["spread_skill"], marker="o", **line(contest, one))
+    for one in comparison.featured:
+        leads = by_lead(comparison, comparison.statistics[one])
+        skill.plot(leads["lead_hours"], leads["crps"], marker="o", **line(comparison, one))
+        if comparison.statistics[one].members > 1:
+            spread.plot(leads["lead_hours"], leads["spread_skill"], marker="o", **line(comparison, one))
     spread.axhline(1, **GUIDE)
     for axes, label in ((skill, "CRPS (mm)"), (spread, "spread over skill")):
         axes.set(xlabel="lead time (h)", ylabel=label, ylim=(0, 1.1 * axes.get_ylim()[1]))
         axes.set_xticks(leads["lead_hours"][:: -(-len(leads["lead_hours"]) // 8)])
     legend(figure)
-    return Plate(
+    return ReportFigure(
         figure,
         "Left: a corrected forecast is worth having at the lead times where it lies below the raw one. "
         "Right: near 1, its spread keeps pace with its error.",
