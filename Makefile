@@ -3,7 +3,7 @@ BIN := .venv/bin
 # A command to put before everything that starts Ray, such as one that shuts off the network.
 WRAP ?=
 
-.PHONY: demo test lint setup
+.PHONY: demo test lint docs setup
 
 demo: setup
 	$(WRAP) $(BIN)/primer demo
@@ -15,6 +15,9 @@ lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: setup
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 setup: .venv/.installed
 
