@@ -17,6 +17,7 @@ nav:
   - How to:
       - Bring your data: data.md
       - Read the report: verification.md
+      - Export maps and series: export.md
       - Serve a model: serving.md
       - Run on a cluster: cluster.md
   - Explanation:

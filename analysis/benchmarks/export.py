@@ -62,7 +62,7 @@ def cost(folder: Path, file: str, statistics: str | None, for_catchments: bool) 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=120, help="the smaller size (%(default)s)")
+    parser.add_argument("--steps", type=int, default=60, help="the smaller size (%(default)s)")
     usual, missed = parser.parse_args().steps, False
     # A child starts with its parent's peak, so the parent does no work of its own.
     fresh = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1)

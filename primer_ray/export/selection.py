@@ -21,6 +21,8 @@ logger = logging.getLogger(__name__)
 
 # The attributes of a store that say where its members came from. Its config stays behind: it holds the user's paths.
 _PROVENANCE = ("title", "fingerprint", "model", "interval", "method", "prior", "background", "gauges")
+# A block is in memory several times over: as read, as sorted or averaged, and as written.
+_COPIES = 4
 
 
 def _in_utc(times: np.ndarray) -> np.ndarray:
@@ -101,9 +103,8 @@ class Selection:
         cells' spreads would be too large, since their errors partly cancel.
         """
         names = self.places.names if self.places else []
-        values_each = max(self.store.members, len(self.layers)) * max(
-            self.store.lat.size * self.store.lon.size, len(names)
-        )
+        layers = max(self.store.members, len(self.layers))
+        values_each = _COPIES * layers * max(self.store.lat.size * self.store.lon.size, len(names))
         blanks = np.zeros(len(names), int)
         with progress_bar("Exporting", self.steps) as show:
             for block in blocks(self.steps, values_each):

@@ -76,5 +76,5 @@ class Run:
 def run(tmp_path, monkeypatch, capsys):
     monkeypatch.delenv("PRIMER_CONFIG", raising=False)
     monkeypatch.setattr("primer_ray.cli.console.show_logs", lambda: None)  # so that `caplog` sees the logs
-    monkeypatch.setattr("primer_ray.verify.cases.BLOCK_VALUES", 250)  # two steps, so that every export has seams
+    monkeypatch.setattr("primer_ray.verify.cases.BLOCK_VALUES", 1000)  # two steps, so that every export has seams
     return Run(tmp_path, monkeypatch, capsys)
