@@ -53,11 +53,15 @@ def on_a_cluster() -> bool:
     return bool(os.environ.get("RAY_ADDRESS")) or len(ray.nodes()) > 1
 
 
+@ray.remote(num_cpus=0)
+def _answer(question: Callable[[], Any]) -> Any:
+    return question()
+
+
 def _ask(nodes: list[Node], question: Callable[[], Any], **options: Any) -> list[tuple[Node, Any]]:
     """Call a function on each node, however busy it is. A node that goes away meanwhile gives no answer."""
-    task = ray.remote(lambda: question()).options(num_cpus=0, **options)
     places = (NodeAffinitySchedulingStrategy(node["NodeID"], soft=False) for node in nodes)
-    references = [task.options(scheduling_strategy=place).remote() for place in places]
+    references = [_answer.options(scheduling_strategy=place, **options).remote(question) for place in places]
     answers = []
     for node, reference in zip(nodes, references, strict=True):
         while any(one["NodeID"] == node["NodeID"] for one in working_nodes()):

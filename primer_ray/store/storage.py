@@ -108,7 +108,7 @@ def read_json(url: str) -> Any:
         return json.loads(read_bytes(url))
     except (FileNotFoundError, NotADirectoryError):
         return None
-    except ValueError as error:
+    except (json.JSONDecodeError, UnicodeDecodeError) as error:
         raise InputError(f"{url} is damaged ({error}). Delete it and run again.") from error
 
 

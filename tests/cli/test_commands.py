@@ -57,3 +57,13 @@ def test_the_wheel_holds_every_file_of_the_package(tmp_path):
     assert {str(path.relative_to(ROOT)) for path in files} <= set(
         zipfile.ZipFile(next(tmp_path.glob("*.whl"))).namelist()
     )
+
+
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
+def test_a_signal_stops_a_command_with_one_line(name):
+    done = python(
+        "-c",
+        "import signal; from primer_ray.cli import commands; signal.signal(signal.SIGINT, signal.default_int_handler); "
+        f"commands.load_config = lambda *_: signal.raise_signal(signal.{name}); commands.main('serve')",
+    )
+    assert (done.returncode, done.stderr.count("\n"), done.stderr[:8]) == (130, 1, "Stopped.")

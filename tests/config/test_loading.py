@@ -3,6 +3,7 @@ import datetime as dt
 import pytest
 
 from primer_ray import InputError, load_config
+from primer_ray.store import storage
 
 BASE = "output: out\nsources:\n  rain: {path: rain.nc}\n"
 
@@ -57,3 +58,14 @@ def test_a_date_includes_its_whole_day_and_an_offset_becomes_utc(tmp_path):
 def test_a_bad_config_is_refused_with_its_cause(tmp_path, text, cause):
     with pytest.raises(InputError, match=cause):
         load(tmp_path, text)
+
+
+def test_dots_in_the_paths_of_a_config_in_a_bucket_lead_to_its_folder_and_the_one_above():
+    url = "memory://bucket/study/primer.yaml"
+    storage.write_bytes(url, b"output: .\nsources: {a: {path: [./a.nc, ../data/*.nc]}}")
+    config = load_config(url)
+    assert config.output == "memory://bucket/study"
+    assert config.sources["a"].path == ["memory://bucket/study/a.nc", "memory://bucket/data/*.nc"]
+    storage.write_bytes(url, b"output: ../../x\nsources: {a: {path: a.nc}}")
+    with pytest.raises(InputError, match="out of its bucket"):
+        load_config(url)

@@ -1,10 +1,12 @@
 """A real Ray Serve instance, called over HTTP and through its page."""
 
 import io
+import os
 import pkgutil
 import socket
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
+from types import SimpleNamespace
 
 import httpx
 import numpy as np
@@ -149,3 +151,16 @@ def test_it_does_not_start_on_a_taken_port_an_open_address_or_an_untrained_model
         serve.serve(study, host="0.0.0.0")
     with pytest.raises(InputError, match="primer train"):
         serve.serve(study.model_copy(update={"output": str(tmp_path)}), port=free_port())
+
+
+@pytest.mark.parametrize(("booked", "visible"), [([], ""), ([1], "1")])
+def test_a_replica_sees_no_gpu_unless_it_booked_one(monkeypatch, booked, visible):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "1")
+    monkeypatch.setattr(serve.ray, "get_gpu_ids", lambda: booked)
+
+    def load(output):
+        seen = os.environ["CUDA_VISIBLE_DEVICES"]
+        return SimpleNamespace(describe=dict, seen=seen)
+
+    monkeypatch.setattr(Model, "load", load)
+    assert serve.Forecaster("run", {}).model.seen == visible

@@ -1,12 +1,16 @@
 import os
+import time
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 import torch
+from botocore.exceptions import EndpointConnectionError
+from ray.exceptions import ActorDiedError, RayTaskError
 from ray.train import WorkerGroupError
 
-from primer_ray import InputError
-from primer_ray.distributed import trainer
+from primer_ray import InputError, RunError
+from primer_ray.distributed import nodes, trainer
 from primer_ray.distributed.fanout import ray_map
 from primer_ray.distributed.nodes import capacity
 from primer_ray.training.loop import progress_so_far
@@ -44,17 +48,42 @@ def test_two_workers_read_different_samples_survive_a_kill_and_end_with_equal_we
     torch.testing.assert_close(weights_0, weights_1, atol=0, rtol=0)
 
 
-def test_a_fault_of_the_run_itself_is_raised_as_it_is_and_not_tried_again(study, tmp_path, monkeypatch):
-    attempts = []
+BUG = RuntimeError("expected scalar type Half but found Float")
+PEER_GONE = RuntimeError("[third_party/gloo/gloo/transport/tcp/pair.cc:547] Connection closed by peer [127.0.0.1]:1")
 
-    def full_disk(plan, first, resources):
-        attempts.append(first)
-        raise WorkerGroupError("A worker failed.", worker_failures={0: OSError("No space left on device")})
 
-    monkeypatch.setattr(trainer, "_attempt", full_disk)
-    with pytest.raises(OSError, match=r"^No space left on device$"):
-        trainer.train_on_ray(plan_stage(copy_of(study, tmp_path), 2, "a fingerprint"), workers=1)
-    assert attempts == [0]
+@pytest.fixture
+def fail_with(monkeypatch):
+    """Trains with workers that fail as given. Returns the error that comes out, and the number of attempts."""
+    monkeypatch.setattr(trainer, "progress_so_far", lambda _: {})
+    monkeypatch.setattr(trainer, "_obtain_resources", lambda *_: None)
+
+    def train(*errors):
+        attempt = Mock(side_effect=WorkerGroupError("A worker failed.", worker_failures=dict(enumerate(errors))))
+        monkeypatch.setattr(trainer, "_attempt", attempt)
+        with pytest.raises((RuntimeError, OSError, AssertionError)) as raised:
+            trainer.train_on_ray(None, workers=None)
+        return raised.value, attempt.call_count
+
+    return train
+
+
+@pytest.mark.parametrize("fault", [BUG, AssertionError(), OSError("No space left on device")])
+def test_a_fault_of_the_run_itself_is_raised_as_it_is_and_not_tried_again(fail_with, fault):
+    assert fail_with(PEER_GONE, fault) == (fault, 1)
+
+
+def test_so_is_a_fault_in_making_the_samples(fail_with):
+    assert fail_with(RayTaskError("_Maker", "its traceback", BUG)) == (BUG, 1)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [PEER_GONE, ActorDiedError(), torch.distributed.DistBackendError(), EndpointConnectionError(endpoint_url="s3://a")],
+)
+def test_a_lost_peer_or_connection_is_tried_three_times_and_then_explained(fail_with, loss):
+    error, attempts = fail_with(loss)
+    assert (type(error), attempts) == (RunError, 3)
 
 
 @pytest.mark.usefixtures("ray_session")
@@ -81,3 +110,20 @@ def test_an_input_error_in_a_task_arrives_as_it_was_raised():
 
     with pytest.raises(InputError, match=r"^rain.nc is empty.$"):
         list(ray_map(refuse, range(3)))
+
+
+@pytest.mark.usefixtures("ray_session")
+def test_on_a_cluster_no_task_queues_and_each_node_is_shown_the_output(tmp_path, monkeypatch):
+    """A task that queues is what makes an autoscaler rent a machine."""
+    monkeypatch.setenv("RAY_ADDRESS", "auto")
+    monkeypatch.setattr(nodes, "_seeing", set())
+    out = []
+
+    def items():
+        for number in range(12):
+            out.append(number + 1 - len(list(tmp_path.glob("done*"))))
+            yield tmp_path / f"done{number}"
+
+    list(ray_map(lambda path: time.sleep(0.05) or path.touch(), items(), output=str(tmp_path)))
+    assert max(out) <= nodes.up("CPU")
+    assert [output for _, output in nodes._seeing] == [str(tmp_path)]
