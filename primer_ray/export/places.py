@@ -124,7 +124,7 @@ def _held_exactly(store: Store, held: xr.DataArray, points: pd.DataFrame) -> dic
     found = {}
     for number, point in enumerate(points.itertuples()):
         apart = np.maximum(np.abs(lat - point.lat), np.abs(lon - store.unwrap(point.lon)))
-        if len(same := np.flatnonzero(apart < _SAME_POSITION)):
+        if same := np.flatnonzero(apart < _SAME_POSITION).tolist():
             found[number] = next((index for index in same if names[index] == point.station), same[0])
     return found
 

@@ -1,6 +1,7 @@
 """Reading the outlines of catchments from GeoJSON, a GeoPackage or a shapefile, into longitude and latitude."""
 
 import logging
+import warnings
 from collections import Counter
 from pathlib import PurePosixPath
 
@@ -25,13 +26,18 @@ _MOST_MENDED = 0.01
 _SIDES = 200
 
 
-def _only_layer(url: str, source: str | bytes) -> str:
-    layers = [name for name, kind in pyogrio.list_layers(source) if kind and "Point" not in kind and "Line" not in kind]
+def _only_layer(url: str, source: str | bytes) -> int:
+    """The number of the file's one layer of polygons. Its name would not do: GDAL makes one up for bytes."""
+    layers = {
+        number: name
+        for number, (name, kind) in enumerate(pyogrio.list_layers(source))
+        if kind and "Point" not in kind and "Line" not in kind
+    }
     if not layers:
         raise InputError(f"{url} holds no polygon. Export the outlines as polygons, or give points with --points.")
     if len(layers) > 1:
-        raise InputError(f"{url} has several layers of polygons: {some_of(layers)}. Choose one with --layer.")
-    return str(layers[0])
+        raise InputError(f"{url} has several layers of polygons: {some_of(layers.values())}. Choose one with --layer.")
+    return next(iter(layers))
 
 
 def _in_degrees(shape: shapely.Geometry | None, transformer: pyproj.Transformer) -> shapely.Geometry | None:
@@ -52,10 +58,14 @@ def _read_features(url: str, layer: str | None) -> tuple[np.ndarray, dict[str, n
     path = storage.local_path(url)
     source = str(path) if path else storage.read_bytes(url)
     try:
-        about, _, geometry, values = pyogrio.raw.read(source, layer=layer or _only_layer(url, source), force_2d=True)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Non closed ring")  # it is closed below
+            chosen = layer or _only_layer(url, source)
+            about, _, geometry, values = pyogrio.raw.read(source, layer=chosen, force_2d=True)
     except (DataSourceError, DataLayerError) as error:
         cause = str(error).partition(";")[0].rstrip(".")
-        raise InputError(f"Cannot read {url}: {cause}. Give GeoJSON, a GeoPackage or a whole shapefile.") from error
+        remedy = "Check --layer" if layer else "Give GeoJSON, a GeoPackage, or a shapefile with all its files"
+        raise InputError(f"Cannot read {url}: {cause}. {remedy}.") from error
     if geometry is None or not len(geometry):
         raise InputError(f"{url} holds no polygon. Export the outlines as polygons.")
     shapes = shapely.from_wkb(geometry, on_invalid="fix")
@@ -66,13 +76,16 @@ def _read_features(url: str, layer: str | None) -> tuple[np.ndarray, dict[str, n
         except pyproj.exceptions.ProjError as error:
             raise InputError(f"{url}: {crs.name!r} is no place on the Earth. Save it with its true CRS.") from error
         shapes = np.array([_in_degrees(shape, transformer) for shape in shapes])
-    bounds = shapely.bounds(shapes)  # NaN where there is no shape
-    if (np.abs(bounds) > [360, 90, 360, 90]).any():
-        raise InputError(
-            f"{url} is not in degrees of longitude and latitude, and does not say rightly what it is in. "
-            "Save it with its CRS (a shapefile's is in its .prj file), or in WGS 84 (EPSG:4326)."
-        )
     return shapes, dict(zip(about["fields"], values, strict=True))
+
+
+def _require_degrees(url: str, names: list[str], shapes: np.ndarray) -> None:
+    points, owners = shapely.get_coordinates(shapes, return_index=True)
+    if len(faulty := np.unique(owners[~(np.abs(points) <= [360, 90]).all(1)])):
+        raise InputError(
+            f"{url}: these are not in degrees of longitude, then latitude: {some_of(names[one] for one in faulty)}. "
+            "Save the file with its true CRS (a shapefile's is in its .prj file), or in WGS 84 (EPSG:4326)."
+        )
 
 
 def _polygons_of(shape: shapely.Geometry | None) -> list[shapely.Polygon]:
@@ -85,7 +98,7 @@ def _mended(polygons: list[shapely.Polygon]) -> np.ndarray:
 
 
 def _as_name(value: object) -> str:
-    if pd.isna(value):
+    if np.ndim(value) or pd.isna(value):  # a list is no name
         return ""
     return str(int(value) if isinstance(value, float) and value.is_integer() else value).strip()
 
@@ -122,8 +135,10 @@ def read_areas(url: str, key: str | None = None, layer: str | None = None) -> di
         Valid outlines in degrees of WGS 84, by name, in the file's order.
     """
     shapes, properties = _read_features(url, layer)
+    names = _names(url, len(shapes), properties, key)
+    _require_degrees(url, names, shapes)
     areas, empty, tangled, mended = {}, [], [], []
-    for name, shape in zip(_names(url, len(shapes), properties, key), shapes, strict=True):
+    for name, shape in zip(names, shapes, strict=True):
         polygons = _polygons_of(shape)
         parts = _mended(polygons)
         areas[name], enclosed = shapely.union_all(parts), shapely.area(parts).sum()
@@ -146,6 +161,7 @@ def read_areas(url: str, key: str | None = None, layer: str | None = None) -> di
 def read_as_one_area(url: str) -> shapely.Geometry:
     """All the polygons of a file together, mended however they cross. Its other shapes are passed over."""
     shapes, _ = _read_features(url, None)
+    _require_degrees(url, [f"number {number + 1}" for number in range(len(shapes))], shapes)
     area = shapely.union_all(_mended([polygon for shape in shapes for polygon in _polygons_of(shape)]))
     if area.is_empty:
         raise InputError(f"{url} holds no polygon. Export the catchment's outline as a polygon.")

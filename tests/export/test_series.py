@@ -14,6 +14,7 @@ from rasterio.features import rasterize
 from shapely import LineString, Polygon, box
 
 from primer_ray.data.domain import Domain
+from primer_ray.store import storage
 from tests.verify.made import DAY, TIMES
 
 BASIN = Polygon([(6.03, 44.02), (6.57, 44.11), (6.31, 44.38), (6.22, 44.17)], [box(6.3, 44.12, 6.36, 44.2).exterior])
@@ -59,6 +60,14 @@ def test_polygons_are_read_in_any_format_and_crs(run, file, crs):
     pd.testing.assert_frame_equal(read(run.export("found.csv", "--areas", file)), expected, atol=2e-3)
 
 
+def test_the_polygons_and_the_export_may_lie_in_a_bucket(run):
+    run.store()
+    expected = run.export("expected.csv", *run.areas(("basin", BASIN))).read_bytes()
+    storage.write_bytes("memory://export/areas.geojson", storage.read_bytes("areas.geojson"))
+    run.export("memory://export/found.csv", "--areas", "memory://export/areas.geojson")
+    assert storage.read_bytes("memory://export/found.csv") == expected
+
+
 def test_a_projected_outline_may_cross_180_degrees(run):
     run.store([[[[10, 20, 40, 80]]]], Domain(south=-17, west=178, resolution=1, rows=1, columns=4))
     write_layer("fiji.gpkg", box(179.9, -16.6, 180.1, -16.5), 32760)
@@ -91,7 +100,7 @@ def test_names_come_from_the_chosen_property_and_stay_text_in_a_spreadsheet(run)
         ([("far", box(44, 6, 44.2, 6.2)), ("half", box(5.9, 44, 6.1, 44.1))], "far (0%), half (50%)"),
         ([("good", TWO_CELLS)], "several polygons are named good"),
         ([(None, TWO_CELLS)], "have no 'name': number 2"),
-        ([("metres", box(3e5, 49e5, 4e5, 50e5))], "not in degrees"),
+        ([("metres", box(3e5, 49e5, 4e5, 50e5)), ("swapped", box(23, 120, 24, 121))], "latitude: metres, swapped."),
     ],
 )
 def test_bad_polygons_are_named(run, features, message):
