@@ -4,6 +4,7 @@ import eccodes
 import h5py
 import numpy as np
 import pandas as pd
+import rasterio
 import xarray as xr
 
 from primer_ray.config import Config, Source
@@ -112,6 +113,17 @@ def write(path, *messages):
 def write_ifs(path, rain, step, init=START):
     totals = enumerate(rain.cumsum(axis=0) / 1000, 1)
     return write(path, *(grib(total, (0, step * lead), init) for lead, total in totals))
+
+
+def write_geotiff(path, values, west=19.875, north=10.625, size=0.25, crs="EPSG:4326", names=(), **profile):
+    """Bands (band, row, column) whose first row is the southernmost. By default the cells are those of LAT and LON."""
+    count, height, width = values.shape
+    transform = rasterio.transform.from_origin(west, north, size, size)
+    with rasterio.open(path, "w", "GTiff", width, height, count, crs, transform, values.dtype, **profile) as raster:
+        raster.write(values[:, ::-1])
+        if names:
+            raster.descriptions = tuple(names)
+    return path
 
 
 def write_gauges(folder, rain, times, lat=LAT, lon=LON):

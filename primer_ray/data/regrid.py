@@ -1,5 +1,6 @@
 """Moving fields between rectangular grids without making or losing rain."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,6 +56,13 @@ def _holders(source: np.ndarray, centres: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(held)), (held, holder[held])), shape=(len(centres), len(source) - 1))
 
 
+def covered_means(fields: np.ndarray, weigh: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """Area means over the known values, where these cover half a cell. `weigh` sums by shares of each new cell."""
+    known = np.isfinite(fields)
+    total, cover = weigh(np.where(known, fields, 0)), weigh(known)
+    return np.divide(total, cover, out=np.full(total.shape, np.nan), where=cover >= _MIN_COVER).astype(np.float32)
+
+
 @dataclass(frozen=True)
 class Regridding:
     """How one grid lies on a domain.
@@ -75,11 +83,8 @@ class Regridding:
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """Fields (..., rows, columns) on the domain: area means, or a coarse source's holding cells."""
-        fields = values.reshape(-1, *values.shape[-2:])
-        known = np.isfinite(fields)
-        total, cover = self._weigh(np.where(known, fields, 0)), self._weigh(known)
-        means = np.divide(total, cover, out=np.full(total.shape, np.nan), where=cover >= _MIN_COVER)
-        return means.astype(np.float32).reshape(*values.shape[:-2], *means.shape[1:])
+        means = covered_means(values.reshape(-1, *values.shape[-2:]), self._weigh)
+        return means.reshape(*values.shape[:-2], *means.shape[1:])
 
     def _weigh(self, fields: np.ndarray) -> np.ndarray:
         for weights in (self.column_weights, self.row_weights):

@@ -8,6 +8,7 @@ import numpy as np
 
 from primer_ray.data.domain import Domain
 from primer_ray.data.intervals import sum_into, target_steps
+from primer_ray.data.mesh import Remapping, remapping
 from primer_ray.data.regrid import Regridding, regridding
 from primer_ray.errors import InputError
 from primer_ray.readers.grids.fields import BLOCK_VALUES
@@ -16,16 +17,23 @@ from primer_ray.readers.grids.record import GridRecord
 
 @dataclass(frozen=True)
 class Placed:
-    """A record cut to a domain. `lat` and `lon` are the cells that it is stored on."""
+    """A record cut to a domain.
+
+    Attributes:
+        lat, lon: The cells that it is stored on.
+        way: From cells of latitude and longitude to the domain.
+        remap: From a projected, rotated or curvilinear grid to such cells, which comes first.
+    """
 
     record: GridRecord
     way: Regridding
     lat: np.ndarray
     lon: np.ndarray
+    remap: Remapping | None = None
 
     @property
     def values_a_field(self) -> int:
-        return len(self.record.lat) * len(self.record.lon)
+        return self.record.n_sites
 
     def select(self, which: np.ndarray | slice) -> "Placed":
         return dataclasses.replace(self, record=self.record.select(which))
@@ -42,6 +50,7 @@ class Placed:
             parts = []
             for first in range(low, high, batch):
                 values, seen = record.screened(first, min(first + batch, high))
+                values = self.remap(values)[:, self.way.rows[:, None], self.way.columns] if self.remap else values
                 parts.append(values if self.way.coarse else self.way(values))
                 counts += seen
             first, stop = targets[low], targets[high - 1] + 1
@@ -58,7 +67,12 @@ class Placed:
 
 
 def place(name: str, record: GridRecord, domain: Domain) -> Placed:
-    way = regridding(record.lat, record.lon, domain)
+    """Find the part of a record that lies on the domain, and the way there. `name` is for a message."""
+    if record.mesh:
+        remap = remapping(record.mesh, domain)
+        way = remap and regridding(remap.target.lat, remap.target.lon, domain)
+    else:
+        remap, way = None, regridding(record.lat, record.lon, domain)
     if way is None:
         raise InputError(
             f"{name} (latitude {record.lat[0]:g} to {record.lat[-1]:g}, longitude {record.lon[0]:g} to "
@@ -67,4 +81,6 @@ def place(name: str, record: GridRecord, domain: Domain) -> Placed:
             "covers it, or correct `domain`."
         )
     lat, lon = (way.lat, way.lon) if way.coarse else (domain.lat, domain.lon)
+    if remap:
+        return Placed(record.crop(remap.rows, remap.columns), way, lat, lon, remap)
     return Placed(record.crop(way.rows, way.columns), way, lat, lon)

@@ -1,4 +1,4 @@
-"""Sorting a heap of files into sources."""
+"""Sorting the files that `primer init` is given into sources."""
 
 import calendar
 import dataclasses
@@ -11,14 +11,15 @@ import numpy as np
 
 from primer_ray.config import Source
 from primer_ray.errors import InputError
-from primer_ray.readers import open_source
+from primer_ray.readers import open_input
 from primer_ray.readers.gauges import is_station_list
 from primer_ray.readers.grids.containers import gridded_files
+from primer_ray.readers.grids.static import StaticMap
 from primer_ray.readers.record import Record
 
 _MONTHS = "|".join(name.lower() for name in (*calendar.month_name[1:], *calendar.month_abbr[1:]))
-# What differs between the files of one product: numbers other than a version, and months.
-_SERIAL = re.compile(rf"(?<![v\d])\d+|(?<![a-z])(?:{_MONTHS})(?![a-z])")
+# What differs between the files of one product: a tile's place, numbers other than a version, and months.
+_SERIAL = re.compile(rf"(?<![a-z])[ns]\d[\d_]*[ew]\d+|(?<![v\d])\d+|(?<![a-z])(?:{_MONTHS})(?![a-z])")
 _MAX_SPLIT = 8
 
 
@@ -27,30 +28,31 @@ class Product:
     """Files that make one source. `problem` is what the user must state before it can be used."""
 
     source: Source
-    record: Record | None
+    record: Record | StaticMap | None
     problem: str = ""
     name: str = ""
 
     @property
     def keys_to_state(self) -> list[str]:
+        """The keys that the problem names, and the source does not have yet."""
         named = dict.fromkeys(re.findall(r"`(\w+)[`:]", self.problem))
         return [key for key in named if key in Source.model_fields and key not in self.source.model_fields_set]
 
 
 def _located(product: Product) -> int:
-    return int(np.isfinite(product.record.lat).sum()) if product.record else 0
+    return int(np.isfinite(product.record.lat).sum()) if isinstance(product.record, Record) else 0
 
 
 def _open(**keys: object) -> Product:
     """Raises if no setting can help, as with a damaged file."""
     source = Source.model_validate(keys)
     try:
-        product = Product(source, open_source(source))
+        product = Product(source, open_input(source))
     except InputError as error:
         product = Product(source, None, str(error))
         if not product.keys_to_state:
             raise
-    if product.record and not _located(product):
+    if isinstance(product.record, Record) and not _located(product):
         problem = "No station has coordinates. State `stations`: a table with the columns station, lat and lon."
         return dataclasses.replace(product, problem=problem)
     return product
@@ -84,6 +86,8 @@ def _name(product: Product, taken: list[str]) -> str:
     base = "_".join(re.findall(r"[a-z0-9]*[a-z][a-z0-9]*", re.sub(r"[a-z]?\d{4,}", " ", stem))[:4])[:40] or "rain"
     if product.record and product.record.kind == "gauges":
         base = "gauges"
+    if isinstance(product.record, StaticMap) and product.record.is_elevation:
+        base = "elevation"
     if base in ("fused", "corrected", "null"):  # ensembles' names, and YAML's word for nothing
         base += "_rain"
     return next(name for name in (base, *(f"{base}_{n + 2}" for n in range(len(taken)))) if name not in taken)

@@ -3,17 +3,23 @@
 import datetime as dt
 import glob
 import logging
+import math
 import os
 import textwrap
 
 import yaml
 
 from primer_ray.config import Config
+from primer_ray.data.domain import Domain
 from primer_ray.data.intervals import spell, usual
 from primer_ray.data.manifest import Entry, Manifest
+from primer_ray.data.regrid import spacing
 from primer_ray.errors import InputError, NoOverlapError
 from primer_ray.prepare.layout import plan
+from primer_ray.prepare.layout.extent import refined
 from primer_ray.prepare.products import Product, sort_into_products
+from primer_ray.readers.grids.static import StaticMap
+from primer_ray.readers.record import Record
 from primer_ray.store import storage
 from primer_ray.store.inputs import expand
 
@@ -63,7 +69,9 @@ def _path_lines(files: list[str], config_path: str) -> list[str]:
 
 def _source_lines(product: Product, config_path: str) -> list[str]:
     lines = [f"  {product.name}:"]
-    if record := product.record:
+    if isinstance(record := product.record, StaticMap):
+        lines += [line for text in (f"Static: {record.variable}.", *record.notes) for line in _comment(text, "    ")]
+    elif record:
         about = (
             f"{record.kind.capitalize()}: {record.variable} in {record.native_units}, in steps of "
             f"{spell(usual(record.ends - record.starts))} from {record.starts[0]} to {record.ends.max()} UTC."
@@ -83,8 +91,8 @@ def _span(first: dt.datetime, last: dt.datetime) -> str:
     return f"[{first.isoformat()}, {last.isoformat()}]"
 
 
-def _layout_lines(layout: Manifest) -> list[str]:
-    domain = layout.domain
+def _layout_lines(layout: Manifest, domain: Domain) -> list[str]:
+    finer = f"  # finer than the grids' {layout.domain.resolution:g}, as the gauges or the terrain allow"
     north = domain.south + domain.rows * domain.resolution
     east = domain.west + domain.columns * domain.resolution
     periods = {name: ", ".join(_span(*span) for span in spans) for name, spans in layout.periods.items()}
@@ -92,7 +100,7 @@ def _layout_lines(layout: Manifest) -> list[str]:
         f"domain:  # cell edges in degrees: {domain.rows} by {domain.columns} cells",
         f"  lat: [{domain.south}, {min(round(north, 8), 90)}]",
         f"  lon: [{domain.west}, {round(east - 360 * (east > 360), 8)}]",
-        f"  resolution: {domain.resolution}",
+        f"  resolution: {domain.resolution}{finer * (domain != layout.domain)}",
         f"interval: {layout.interval}  # or any multiple of it",
         *(line for found in layout.findings for line in _comment(f"{found.source}: {found.message}")),
         "",
@@ -106,17 +114,19 @@ def _study_lines(layout: Manifest, config: Config) -> list[str]:
         f"holdout: {config.holdout}  # share of stations kept for testing, where no `role` column says which",
         f"model: {{preset: {config.model.preset}}}  # tiny, small (a laptop), base (one GPU) or paper",
         "",
-        "ensembles:  # `background` is the grid to correct, and `gauges` the readings to agree with",
+        "ensembles:  # `background` is the grid or grids to correct, and `gauges` the readings to agree with",
     ]
     for name, ensemble in layout.ensembles(config).items():
         keys = ensemble.model_dump(include={"background", "gauges", "members"}, exclude_none=True)
+        if ensemble.background in (grids := layout.names("grid")) and len(grids) > 1:
+            keys["background"] = grids
         lines.append(f"  {name}: {yaml.safe_dump(keys, default_flow_style=True, width=200).strip()}")
     return lines
 
 
 def _worked_out(products: list[Product]) -> list[str]:
-    records = {product.name: product.record for product in products if product.record and not product.problem}
-    if len(records) < len(products):
+    records = {product.name: product.record for product in products if isinstance(product.record, Record)}
+    if any(product.problem for product in products):
         return _comment("Once every source can be read, `domain`, `interval` and `periods` are worked out on each run.")
     config = Config.model_validate({"output": "runs", "sources": {one.name: one.source for one in products}})
     try:
@@ -126,7 +136,12 @@ def _worked_out(products: list[Product]) -> list[str]:
     except InputError as error:
         return _to_do(str(error))
     entries = {name: Entry(kind=record.kind, digest="", fitting_digest="") for name, record in records.items()}
-    return [*_layout_lines(layout), "", *_study_lines(layout.model_copy(update={"sources": entries}), config)]
+    domain = layout.domain
+    if any(record.kind == "grid" for record in records.values()):
+        maps = [one.record for one in products if isinstance(one.record, StaticMap) and one.record.is_elevation]
+        terrain_size = min((min(spacing(*one.tiles[0].cells.span())) for one in maps), default=math.inf)
+        domain = refined(domain, [record for record in records.values() if record.kind == "gauges"], terrain_size)
+    return [*_layout_lines(layout, domain), "", *_study_lines(layout.model_copy(update={"sources": entries}), config)]
 
 
 def starter_config(files: list[str], config_path: str) -> str:

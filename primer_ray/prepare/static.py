@@ -2,27 +2,30 @@
 
 import hashlib
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import ndimage
 
 from primer_ray.data.domain import Domain, edges, holding
 from primer_ray.data.manifest import Entry, Finding
+from primer_ray.data.mesh import Mesh
 from primer_ray.data.regrid import ascending
 from primer_ray.data.writing import series_url, write_static
 from primer_ray.errors import InputError, NoOverlapError
-from primer_ray.readers.grids.fields import BLOCK_VALUES
-from primer_ray.readers.grids.static import StaticMap
+from primer_ray.readers.grids.static import StaticMap, Tile
 from primer_ray.store import storage
 
 _MARGIN = 0.75  # degrees around the domain: three deviations of the widest smoothing in `data.static`
 _FINEST = 0.005  # degrees: a quarter of the narrowest smoothing, so finer cells would change nothing
 _MOST_CELLS = 1_000_000
+_DIAGONAL = 1.5  # a cell this many times a projected map's holds one of its centres, however the map is turned
+_SAMPLES_ACROSS = 8  # of a fine projected map in each stored cell: projecting every point would take minutes
 _SHORE = 30.0  # metres: a gap in the terrain is sea if a quarter of its rim lies below this
 _ENOUGH_COVER = 0.9  # of the domain; with less, the user is told
 
 
-def _axis(tiles: list[np.ndarray], low: float, high: float, least_step: float) -> np.ndarray:
+def _axis(tiles: Sequence[np.ndarray], low: float, high: float, least_step: float) -> np.ndarray:
     """Even cells from `low` to `high`, as far as the tiles reach: the coarsest tile's own, or blocks of them."""
     coarsest = max(tiles, key=lambda centres: np.median(np.diff(centres)))
     gaps = np.diff(coarsest)
@@ -35,11 +38,20 @@ def _axis(tiles: list[np.ndarray], low: float, high: float, least_step: float) -
     return np.round(origin + step * (np.arange(first, max(last, first + 1) + 1) + 0.5), 8)
 
 
+def _axes(tile: Tile, domain: Domain) -> tuple[np.ndarray, np.ndarray]:
+    """Ascending axes of cells that each hold the centre of one of the tile's, with longitudes on the domain's turn."""
+    lat, lon = tile.cells.span()
+    if isinstance(tile.cells, Mesh):
+        tall = _DIAGONAL * tile.cells.cell_size
+        wide = tall / np.cos(np.radians(np.abs(domain.lat).max()))
+        lat, lon = (np.arange(axis[0], axis[-1] + step, step) for axis, step in ((lat, tall), (lon, wide)))
+    return lat, np.unique(domain.unwrap(lon))
+
+
 def _cells(field: StaticMap, domain: Domain) -> tuple[np.ndarray, np.ndarray]:
     """The latitudes and longitudes that the field is stored on."""
     reach = _MARGIN + domain.resolution / 2
-    lats = [np.sort(tile.lat) for tile in field.tiles]
-    lons = [np.unique(domain.unwrap(tile.lon)) for tile in field.tiles]
+    lats, lons = zip(*(_axes(tile, domain) for tile in field.tiles), strict=True)
     least_steps = np.array([_FINEST, _FINEST])
     while True:
         lat = _axis(lats, domain.lat[0] - reach, domain.lat[-1] + reach, least_steps[0])
@@ -50,17 +62,22 @@ def _cells(field: StaticMap, domain: Domain) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _block_means(field: StaticMap, lat: np.ndarray, lon: np.ndarray, domain: Domain) -> np.ndarray:
-    """The mean of the values whose centres each cell holds. Tiles are read a few rows at a time."""
+    """The mean of the values whose centres each cell holds."""
+    north, east = edges(lat, 0), edges(lon, 0)
     total, count = np.zeros((2, len(lat) * len(lon)))
     for tile in field.tiles:
-        into_row, into_column = holding(edges(lat, 0), tile.lat), holding(edges(lon, 0), domain.unwrap(tile.lon))
-        rows, columns = np.flatnonzero(into_row >= 0), np.flatnonzero(into_column >= 0)
-        if not (rows.size and columns.size):
-            continue
-        for part in np.array_split(rows, min(len(rows), math.ceil(rows.size * columns.size / BLOCK_VALUES))):
-            values = field.read(tile, part, columns)
-            known = np.isfinite(values)
-            cells = (into_row[part, None] * len(lon) + into_column[columns])[known]
+        if isinstance(tile.cells, Mesh):
+            step = north[1] - north[0]
+            box = Domain(north[0], east[0], step, len(lat), math.ceil(np.ptp(east) / step))
+            (rows, columns), stride = tile.cells.window(box), max(1, int(step / tile.cells.cell_size / _SAMPLES_ACROSS))
+        else:
+            rows = np.flatnonzero(holding(north, tile.cells.lat) >= 0)
+            columns, stride = np.flatnonzero(holding(east, domain.unwrap(tile.cells.lon)) >= 0), 1
+        for part, block in field.blocks(tile, rows, columns):
+            values, (at_lat, at_lon) = block[::stride, ::stride], tile.cells.centres(part[::stride], columns[::stride])
+            row, column = holding(north, at_lat), holding(east, domain.unwrap(at_lon))
+            known = np.isfinite(values) & (row >= 0) & (column >= 0)
+            cells = (row * len(lon) + column)[known]
             total += np.bincount(cells, values[known], len(total))
             count += np.bincount(cells, minlength=len(total))
     return np.where(count > 0, total / count.clip(min=1), np.nan).reshape(len(lat), len(lon)).astype(np.float32)
@@ -80,9 +97,7 @@ def _fill_voids(heights: np.ndarray) -> int:
 
 
 def _misses(name: str, field: StaticMap, domain: Domain) -> NoOverlapError:
-    lat, lon = ascending(*(np.concatenate([getattr(tile, axis) for tile in field.tiles]) for axis in ("lat", "lon")))[
-        2:
-    ]
+    lat, lon = ascending(*field.span())[2:]
     return NoOverlapError(
         f"sources.{name} (latitude {lat[0]:g} to {lat[-1]:g}, longitude {lon[0]:g} to {lon[-1]:g}) does not overlap "
         f"the domain (latitude {domain.lat[0]:g} to {domain.lat[-1]:g}, longitude {domain.lon[0]:g} to "

@@ -1,46 +1,44 @@
-"""Opening a source. Its kind is read from the content of its files, never from their names."""
+"""Opening a source. Its format is known from the content of its files, and not from their names.
+
+To add a gridded format: give its first bytes to `grids.containers._format`, write a `describe` that returns
+`grids.fields.Fields` (`grids.radar` is a short example), and call it from `grids.catalogue._describe`. Units, running
+totals, regridding and the checks then follow. For tables of gauges, see `gauges`.
+"""
 
 from primer_ray.config import Config, Source
 from primer_ray.errors import InputError
 from primer_ray.readers.gauges import open_table
 from primer_ray.readers.gauges.netcdf import holds_stations, open_station_netcdf
 from primer_ray.readers.grids.analysis import AnalysisRecord, count_variable
+from primer_ray.readers.grids.cf import refuse_radar_scans
 from primer_ray.readers.grids.containers import gridded_files
 from primer_ray.readers.grids.datasets import open_dataset
 from primer_ray.readers.grids.opening import open_grid
+from primer_ray.readers.grids.radar import is_composite
 from primer_ray.readers.grids.static import StaticMap, open_static
+from primer_ray.readers.plausibility import require_rain
 from primer_ray.readers.record import Record
 from primer_ray.store.inputs import expand
 from primer_ray.tasks import Mapper
 
-
 _HOLDOUT = Config.model_fields["holdout"].default
 
 
-def open_input(source: Source, name: str = "", holdout: float = _HOLDOUT, mapper: Mapper = map) -> Record | StaticMap:
-    """Open a source of rain, as `open_source` does, or a static field. `name` is what the config calls it."""
-    if source.kind in (None, "static"):
-        first, *rest = expand(source.path)
-        if (files := gridded_files(first)) and open_static(source, files[:1], name):
-            files += [file for url in rest for file in gridded_files(url)]
-            if static := open_static(source, files, name):
-                return static
-    return open_source(source, holdout, mapper)
-
-
-def open_source(source: Source, holdout: float = _HOLDOUT, mapper: Mapper = map) -> Record:
-    """Open a source of rain without reading its values. `holdout` is the share of a gauge analysis to test on."""
+def _open_record(source: Source, holdout: float, mapper: Mapper) -> Record:
     held = {url: gridded_files(url) for url in expand(source.path)}
     files = [file for found in held.values() for file in found]
     others = [url for url, found in held.items() if not found]
     if not files and source.kind in (None, "gauges"):
         return open_table(source, others)
     if others:
-        raise InputError(f"{others[0]} is not NetCDF, HDF5, GRIB or Zarr. Leave it out, or download it again.")
+        raise InputError(
+            f"{others[0]} is not NetCDF, HDF5, GRIB, Zarr, GeoTIFF or RADOLAN. Leave it out, or download it again."
+        )
 
     count = source.count
-    if source.kind in (None, "gauges") and files[0].format != "grib":
+    if source.kind in (None, "gauges") and files[0].format not in ("grib", "tiff") and not is_composite(files[0]):
         with open_dataset(files[0]) as dataset:
+            refuse_radar_scans(dataset, files[0].name)
             stations, count = holds_stations(dataset), count_variable(dataset, count, files[0].name)
         if stations:
             return open_station_netcdf(source, list(held))
@@ -53,3 +51,36 @@ def open_source(source: Source, holdout: float = _HOLDOUT, mapper: Mapper = map)
             "number of gauges."
         )
     return grid
+
+
+def open_source(source: Source, holdout: float = _HOLDOUT, mapper: Mapper = map) -> Record:
+    """Open a source of rain, and check on a sample of its values that it behaves like rain.
+
+    Args:
+        source: Its files, and what the user states about them.
+        holdout: The share of a gauge analysis to test on.
+        mapper: Shares out the opening of many files.
+
+    Example:
+        >>> record = open_source(Source(path="era5/*.nc"))
+        >>> first_day = record.read(0, 24)  # mm, (step, lat, lon)
+    """
+    if source.kind == "static":
+        raise InputError(f"{source.path} is stated to be a static field, and rain is needed here. Remove `kind`.")
+    record = _open_record(source, holdout, mapper)
+    require_rain(record, source)
+    return record
+
+
+def open_input(source: Source, name: str = "", holdout: float = _HOLDOUT, mapper: Mapper = map) -> Record | StaticMap:
+    """Open a static field, or else a source of rain as `open_source` does. `name` is what the config calls it."""
+    if source.kind in (None, "static"):
+        first, *rest = expand(source.path)
+        files = gridded_files(first)
+        if source.kind and not files:
+            raise InputError(f"{first} is not NetCDF, Zarr or GeoTIFF, as a static field must be. Check `kind`.")
+        if files and open_static(source, files[:1], name):  # spares a series of rain a second look at every file
+            files += [file for url in rest for file in gridded_files(url)]
+            if static := open_static(source, files, name):
+                return static
+    return open_source(source, holdout, mapper)

@@ -9,10 +9,11 @@ import numpy as np
 from primer_ray.config import Source
 from primer_ray.data.limits import Limits
 from primer_ray.errors import InputError
-from primer_ray.readers import open_source
+from primer_ray.readers import open_input
 from primer_ray.readers.grids.fields import BLOCK_VALUES
 from primer_ray.readers.grids.record import GridRecord
 from primer_ray.readers.grids.screening import screening_findings
+from primer_ray.readers.grids.static import StaticMap
 from primer_ray.readers.record import GaugeRecord, Record
 
 
@@ -42,8 +43,11 @@ def _extent(name: str, degrees: np.ndarray) -> dict[str, float | None]:
 
 def inspect(source: Source) -> dict[str, Any]:
     """A summary at the file's own interval, in mm and UTC. Steps with no value at all do not count."""
-    record = open_source(source)
-    n_sites = len(record.lat) * (1 if record.kind == "gauges" else len(record.lon))
+    record = open_input(source)
+    if isinstance(record, StaticMap):
+        return record.summary()
+    lat, lon = record.centres() if isinstance(record, GridRecord) else (record.lat, record.lon)
+    n_sites = np.broadcast(lat, lon).size
     notes, known, total, peak = list(record.notes), [], 0.0, 0.0
     for values in _blocks(record, n_sites, notes):
         known += np.isfinite(values).sum(axis=1).tolist()
@@ -60,8 +64,8 @@ def inspect(source: Source) -> dict[str, Any]:
         "first_end": f"{record.ends[steps[0]]}Z",
         "n_steps": len(steps),
         "n_sites": n_sites,
-        **_extent("lat", record.lat),
-        **_extent("lon", (record.lon + 180) % 360 - 180),
+        **_extent("lat", lat),
+        **_extent("lon", (lon + 180) % 360 - 180),
         "mean_mm": float(f"{total / sum(known):.7g}"),
         "max_mm": float(f"{peak:.7g}"),
         "n_missing": len(steps) * n_sites - sum(known),

@@ -15,7 +15,7 @@ from primer_ray.store import storage
 
 ZARR_MARKERS = ("zarr.json", ".zgroup", ".zmetadata")
 # What downloads and other tools leave beside the data.
-_SIDECARS = (".idx", ".index", ".aux.xml", ".md5", ".sha256", ".part")
+_SIDECARS = (".idx", ".index", ".aux.xml", ".aux.json", ".ovr", ".tfw", ".md5", ".sha256", ".part")
 _VERSION_KEYS = ("size", "mtime", "ETag", "etag", "LastModified", "updated", "last_modified")
 
 

@@ -30,6 +30,7 @@ from tests.files import (
     save,
     showers,
     write_gauges,
+    write_geotiff,
     write_ifs,
 )
 
@@ -224,3 +225,19 @@ def test_a_forecast_is_put_on_a_finer_domain_but_never_into_shorter_steps(tmp_pa
     assert_allclose(forecast_on_domain(record, domain, np.timedelta64(12, "h")), expected, atol=1e-3)
     with pytest.raises(InputError, match="`interval: 6h`"):
         forecast_on_domain(record, domain, np.timedelta64(3, "h"))
+
+
+@pytest.mark.parametrize(("resolution", "coarse"), [(None, False), (0.01, True)])
+def test_a_projected_series_is_stored_on_the_domain_with_its_rain_in_place(tmp_path, resolution, coarse):
+    rain = np.zeros((10, 9, 9), np.float32)
+    rain[:, 4, 4] = 1 + np.arange(10)  # on 25 km² around 0° N, 15° E
+    path = write_geotiff(tmp_path / "a.tif", rain, 477_500, 22_500, 5000, "EPSG:32633")
+    source = {"path": str(path), "units": "mm", "start": "2020-01-01", "interval": "1h"}
+    domain = resolution and {"lat": [-0.2, 0.2], "lon": [14.8, 15.2], "resolution": resolution}
+    config = config_of(tmp_path, {"radar": source}, domain=domain)
+    manifest, store = prepare(config), Prepared(config.output)
+    values = np.nan_to_num(store.background("radar", np.arange(10)))
+    area = 110.574 * 111.320 * manifest.domain.resolution**2  # km², on the equator of WGS 84
+    assert manifest.sources["radar"].coarse == coarse
+    assert_allclose(values.sum(axis=(1, 2)) * area, 25 * rain[:, 4, 4], rtol=2e-3)
+    assert np.average(manifest.domain.lon, weights=values.sum(axis=(0, 1))) == pytest.approx(15, abs=1e-3)

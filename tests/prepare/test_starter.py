@@ -1,11 +1,16 @@
+from types import SimpleNamespace
+
+import numpy as np
 import pytest
 
 from primer_ray.config import load_config
+from primer_ray.data.domain import Domain
 from primer_ray.errors import InputError
+from primer_ray.prepare.layout import extent
 from primer_ray.prepare.preparation import prepare
 from primer_ray.prepare.starter import starter_config
 from primer_ray.store.inputs import expand
-from tests.files import cf_grid, hours, save, showers, write_gauges, write_ifs
+from tests.files import cf_grid, hours, save, showers, write_gauges, write_geotiff, write_ifs
 
 RAIN = showers(20)
 
@@ -32,7 +37,7 @@ def test_a_heap_of_files_becomes_a_config_that_runs_from_wherever_it_is_moved(tm
     kinds = {name: entry.kind for name, entry in manifest.sources.items()}
     assert kinds == {"early": "grid", "final": "grid", "ifs": "forecast", "gauges": "gauges"}
     assert config.sources["early"].path.endswith("early_*.nc")
-    assert (config.ensembles["fused"].background, config.ensembles["fused"].gauges) == ("early", "gauges")
+    assert (config.ensembles["fused"].background, config.ensembles["fused"].gauges) == (["early", "final"], "gauges")
     assert (manifest.domain.shape, manifest.interval, manifest.steps) == ((3, 4), "1d", 20)
     assert config.periods.spans() == manifest.periods
 
@@ -62,3 +67,25 @@ def test_files_that_no_setting_can_mend_are_refused(tmp_path):
     apart = [save(cf_grid(RAIN, lat=[n, n + 1, n + 2]), tmp_path / name) for n, name in ((0, "a"), (40, "b"))]
     with pytest.raises(InputError, match="does not overlap"):
         started(tmp_path, apart)
+
+
+def test_tiles_of_terrain_become_one_source_and_halve_the_cells_of_a_coarse_grid(tmp_path):
+    hill = np.full((1, 20, 20), 500, np.int16)
+    tiles = [
+        write_geotiff(tmp_path / f"dem_N10{name}.tif", hill, west, 11, 0.05)
+        for name, west in (("E020", 20), ("W019", 19))
+    ]
+    config = load_config(started(tmp_path, [save(cf_grid(RAIN), tmp_path / "rain.nc"), *tiles]))
+    manifest = prepare(config)
+    assert {name: entry.kind for name, entry in manifest.sources.items()} == {"rain": "grid", "elevation": "static"}
+    assert (manifest.domain.resolution, manifest.domain.shape) == (0.125, (6, 8))
+    assert manifest.sources["rain"].coarse
+    assert prepare(config.model_copy(update={"domain": None})).domain.resolution == 0.25
+
+
+@pytest.mark.parametrize(("apart", "most_cells", "resolution"), [(0.1, 1000, 0.05), (0.1, 100, 0.125), (1, 1000, 0.25)])
+def test_cells_are_about_half_as_wide_as_gauges_lie_apart_within_a_limit(monkeypatch, apart, most_cells, resolution):
+    monkeypatch.setattr(extent, "_MOST_REFINED_CELLS", most_cells)
+    lat, lon = np.random.default_rng(0).uniform(0, 30 * apart, (2, 900))
+    finer = extent.refined(Domain(0, 0, 0.25, 4, 4), [SimpleNamespace(lat=lat, lon=lon)])
+    assert (finer.resolution, finer.rows * finer.resolution) == (resolution, 1)

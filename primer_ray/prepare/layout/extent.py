@@ -1,9 +1,11 @@
-"""The domain."""
+"""The domain: as the config states it, or else what the grids cover around the gauges."""
 
+import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from primer_ray.config.schema import MAX_CELLS, Rectangle
 from primer_ray.data.domain import Domain, edges
@@ -15,6 +17,10 @@ from primer_ray.readers.record import Record
 _MARGIN, _MARGIN_CELLS = 0.1, 4
 # With gauges alone: the first of these that puts at least `_CELLS_ACROSS` cells across them.
 _RESOLUTIONS, _CELLS_ACROSS = (1.0, 0.5, 0.25, 0.1, 0.05, 0.02, 0.01), 24
+# For `refined`. These parts of a cell are short decimals, so a config can state them.
+_PARTS = (1, 2, 4, 5, 10)
+_MOST_REFINED_CELLS = 12_000  # the time to draw an ensemble goes with the cells, and a first run is on a laptop
+_FINEST_REFINED = 0.02  # degrees: the narrowest smoothing of terrain, and about the size of a shower
 
 
 def _cell_size(record: Record) -> float:
@@ -102,6 +108,7 @@ def _from_data(
 
 
 def choose_domain(stated: Rectangle | None, records: Mapping[str, Record]) -> Domain:
+    """The stated rectangle, with what it leaves out worked out from the grids and gauges."""
     grids = {name: record for name, record in records.items() if record.kind == "grid"}
     gauges = {name: record for name, record in records.items() if record.kind == "gauges"}
     for name, record in records.items():
@@ -127,3 +134,37 @@ def choose_domain(stated: Rectangle | None, records: Mapping[str, Record]) -> Do
             f"of {MAX_CELLS:,}. State a smaller `domain` or a coarser resolution."
         )
     return Domain(round(float(box[0, 0]), 8), round(float(box[1, 0]), 8), float(size), rows, columns)
+
+
+def _gauge_spacing(domain: Domain, gauges: Iterable[Record]) -> float:
+    """In degrees, the side of the square that a usual gauge has to itself; infinite with under five on the domain."""
+    places = np.concatenate([np.empty((0, 2)), *(np.c_[record.lat, record.lon] for record in gauges)])
+    places = places[np.isfinite(places).all(axis=1)]
+    places = np.unique(places[domain.holds(*places.T)], axis=0)
+    if len(places) < 5:
+        return math.inf
+    points = np.c_[places[:, 0], domain.unwrap(places[:, 1]) * domain.aspect]
+    # The circle out to the fourth neighbour holds four gauges' shares. The nearest alone is often a twin.
+    return float(np.median(KDTree(points).query(points, 5)[0][:, -1]) * math.sqrt(math.pi / 4))
+
+
+def refined(domain: Domain, gauges: Iterable[Record], terrain_size: float = math.inf) -> Domain:
+    """The same rectangle, with each cell cut into parts where gauges or terrain resolve more than it does.
+
+    Args:
+        domain: On the cells of the finest grid.
+        gauges: Cells become about half as wide as these lie apart.
+        terrain_size: The cells of a terrain map, in degrees. One that is finer than the domain at least halves it.
+    """
+    wanted = min(_gauge_spacing(domain, gauges) / 2, domain.resolution)
+    if terrain_size < 0.75 * domain.resolution:
+        wanted = min(wanted, domain.resolution / 2)
+    affordable = [
+        parts
+        for parts in _PARTS[1:]
+        if domain.rows * domain.columns * parts**2 <= _MOST_REFINED_CELLS
+        and domain.resolution / parts > 0.99 * _FINEST_REFINED
+    ]
+    parts = min([1, *affordable], key=lambda parts: abs(math.log(domain.resolution / parts / wanted)))
+    resolution = round(domain.resolution / parts, 12) if parts > 1 else domain.resolution
+    return dataclasses.replace(domain, resolution=resolution, rows=domain.rows * parts, columns=domain.columns * parts)

@@ -116,6 +116,7 @@ def _times(
     if not times:
         raise InputError(f"{name}: {rain.name} has no time axis. Add one, in units like 'hours since 2000-01-01'.")
     time = min(times, key=lambda variable: (variable.name != "time", variable.name not in rain.dims))
+    cf.check_zone(time, source, name)
     bounds = cf.bounds(dataset, str(time.name))
     if bounds is None or source.stamp:
         return time, time, source

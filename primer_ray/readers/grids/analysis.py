@@ -41,18 +41,21 @@ def _counts(grid: GridRecord, count: str) -> Stack:
         if not isinstance(fields.load, Loader):
             raise InputError(f"{fields.file.name}: `count` is read from NetCDF or Zarr alone. Convert the file.")
         files.append(dataclasses.replace(fields, load=dataclasses.replace(fields.load, variable=count)))
-    return dataclasses.replace(grid.stack, files=tuple(files))
+    return dataclasses.replace(grid.stack, files=tuple(files), missing=())
 
 
 class AnalysisRecord(GaugeRecord):
-    """A value is missing at a step where its cell has fewer gauges than the cell's role needs."""
+    """The cells of a gauge analysis, as stations.
+
+    A value is missing at a step where its cell has fewer gauges than the cell's role needs.
+    """
 
     def __init__(self, grid: GridRecord, count: str, needed: MinGauges, holdout: float) -> None:
         self._grid, self._counts = grid, _counts(grid, count)
         self.kind, self.variable, self.native_units = "gauges", grid.variable, grid.native_units
         self.starts, self.ends = grid.starts, grid.ends
 
-        to_train, to_test = np.zeros((2, len(grid.lat), len(grid.lon)), int)
+        to_train, to_test = np.zeros((2, *grid.shape), int)
         for first, stop in self._batches(0, len(grid.starts)):
             counts = self._counts.load(grid.steps.plus[first:stop])
             to_train += (counts >= needed.train).sum(axis=0)
@@ -62,7 +65,7 @@ class AnalysisRecord(GaugeRecord):
             raise InputError(
                 f"{grid.name}: {count} is below {needed.train} in every cell. Check `count` and `min_gauges`."
             )
-        self.lat, self.lon = grid.lat[rows], grid.lon[columns]
+        self.lat, self.lon = (np.broadcast_to(axis, grid.shape)[rows, columns] for axis in grid.centres())
         ids = np.array([f"{lat:.4f} {lon:.4f}" for lat, lon in zip(self.lat, self.lon, strict=True)])
 
         # A cell that seldom has enough gauges would be lost to training and add little to the test.
@@ -81,7 +84,7 @@ class AnalysisRecord(GaugeRecord):
         ]
 
     def _batches(self, first: int, stop: int) -> Iterator[tuple[int, int]]:
-        size = max(1, BLOCK_VALUES // (len(self._grid.lat) * len(self._grid.lon)))
+        size = max(1, BLOCK_VALUES // self._grid.n_sites)
         return ((low, min(low + size, stop)) for low in range(first, stop, size))
 
     def read(self, first: int, stop: int) -> np.ndarray:

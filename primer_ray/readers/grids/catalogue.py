@@ -10,10 +10,10 @@ import numpy as np
 from primer_ray.config import Source
 from primer_ray.data.intervals import HOUR
 from primer_ray.errors import InputError
-from primer_ray.readers.grids import cf, netcdf
+from primer_ray.readers.grids import cf, geotiff, netcdf, radar
 from primer_ray.readers.grids.containers import File
 from primer_ray.readers.grids.datasets import open_dataset
-from primer_ray.readers.grids.fields import Fields, NoRain, Stack, same_cells, stack
+from primer_ray.readers.grids.fields import Fields, NoRain, Stack, stack
 from primer_ray.store.dispatch import dispatch
 from primer_ray.tasks import Mapper
 
@@ -35,9 +35,13 @@ def _describe(file: File, source: Source) -> list[Fields] | NoRain:
         from primer_ray.readers.grids import grib  # loading ecCodes takes half a second
 
         return grib.describe(file, source.variable)
+    if file.format == "tiff":
+        return geotiff.describe(file, source)
+    if radar.is_composite(file):
+        return radar.describe(file, source)
     with open_dataset(file) as dataset:
         if variable := cf.rain_variable(dataset, source.variable, file.name):
-            return [netcdf.describe(file, dataset, variable, source)]
+            return netcdf.describe(file, dataset, variable, source)
         return NoRain(file, tuple(map(str, dataset.data_vars)))
 
 
@@ -61,7 +65,7 @@ def _as_forecast(fields: Fields) -> Fields:
     start = fields.origins.min()
     if np.isnat(start):
         start, first = fields.stamps.min(), fields.places[[fields.stamps.argmin()]]
-        depths = fields.load(first, np.arange(len(fields.lat)), np.arange(len(fields.lon)))
+        depths = fields.load(first, *map(np.arange, fields.cells.shape))
         if (depths > 1e-6).any():
             raise InputError(
                 f"{fields.file.name} does not say when the forecast starts, and has no dry step 0. "
@@ -85,14 +89,14 @@ def _on_grid_of_steps(described: list[Fields], steps: str) -> list[Fields]:
     if described and not wanted:
         raise InputError(f"{described[0].file.name} has no lead time within {steps} hours. Correct `steps`.")
     chosen = set(map(id, wanted))
-    return [fields for fields in described if id(fields) in chosen or same_cells(fields, wanted[0])]
+    return [fields for fields in described if id(fields) in chosen or fields.cells.matches(wanted[0].cells)]
 
 
 def catalogue(files: list[File], source: Source, mapper: Mapper) -> tuple[Stack, list[str]]:
     """All rain fields, and notes. A file with none is passed over: step 0 of GFS, or half of an ERA5 ZIP."""
     without: list[NoRain] = []
     described = _rain(files, source, mapper, without)
-    fields = stack(_on_grid_of_steps(list(described), source.steps) if source.steps else described)
+    fields = stack(_on_grid_of_steps(list(described), source.steps) if source.steps else described, source)
     if fields is None:
         names = list(dict.fromkeys(name for one in without for name in one.variables))
         wanted = f"no variable {source.variable!r}" if source.variable else "no variable that is known as rain"

@@ -1,13 +1,14 @@
-"""Finding rain, axes and times in a dataset, by the CF conventions and by the names in common use."""
+"""Finding rain and its times in a dataset, by the CF conventions and by the names in common use."""
 
 import re
+from collections.abc import Mapping
 
 import cftime
 import numpy as np
 import xarray as xr
 
+from primer_ray.config import Source
 from primer_ray.errors import InputError
-from primer_ray.readers.grids.fields import check_size
 
 # In order of preference: IMERG V06 has several estimates, and `precipitationCal` is the one meant for use.
 _RAIN_NAMES = (
@@ -17,11 +18,19 @@ _RAIN_NAMES = (
     r"prate|tprate|mtpr|avg_tprate|cmorph|prectot",
 )
 _RAIN_STANDARD = r"(lwe_)?(thickness_of_)?(precipitation|rainfall)_(amount|flux|rate)"
+_RAIN_WORDS = r"precip|(?<!ter)(?<![gt])(?<!\bd)(?<!_d)rain"  # but not terrain, drainage, grain or strain
 _NOT_RAIN = r"err|qual|prob|cnt|count|flag|source|time|type|anom|std|convective|large|snow|frac|water|num"
-_AXES = {
-    "latitude": (r"lat|lats|latitude|nav_lat|xlat", r"degrees?_?n(orth)?", "y"),
-    "longitude": (r"lon|lons|long|longitude|nav_lon|xlong", r"degrees?_?e(ast)?", "x"),
-}
+# What a variable with one of rain's short names, or rain's units, may be instead.
+_OTHER_QUANTITY = (
+    r"anomal|probabilit|percentile|precipitable|pressure|temperature|run_?off|discharge|evapo|reflectivity"
+    r"|standard[ _]deviation|uncertaint|\berror|climatolog|number of"
+)
+_TIME_UNITS = re.compile(
+    r"(?P<date>.* since +-?\d+-\d+-\d+)(?:[T ]+(?P<hour>\d\d?)(?P<rest>(?::\d+){1,2}(?:\.\d*)?)?(?!\d))?"
+    r" *(?P<zone>.*)"
+)
+_OFFSET = r"\(?(?:Z|UTC?|GMT)? ?(?P<offset>[+-]\d\d?(?::?\d\d)?)?\)?|0?0:?00"
+_REAL_CALENDARS = ("", "standard", "gregorian", "proleptic_gregorian", "julian")
 _INIT_NAMES = r"init(_time)?|initial_time.*|forecast_reference_time|ref(erence)?_?time\d*|analysis_time"
 _LEAD_NAMES = r"step|lead(_?time)?|forecast_(period|time\d*|hour)|prediction_timedelta"
 _STAMP_WORDS = {
@@ -36,10 +45,12 @@ _LEAD_SECONDS = {"nanosecond": 1e-9, "second": 1, "s": 1, "minute": 60, "hour": 
 
 
 def attribute(variable: xr.DataArray | xr.Dataset, name: str) -> str:
+    """An attribute as text; blank if it is absent."""
     return str(variable.attrs.get(name, variable.attrs.get(name.capitalize(), ""))).strip()
 
 
-def _named(dataset: xr.Dataset, pattern: str, standard_name: str = "") -> list[str]:
+def named(dataset: xr.Dataset, pattern: str, standard_name: str = "") -> list[str]:
+    """The variables whose name, in any case, or whose standard name matches."""
     return [
         str(name)
         for name in dataset.variables
@@ -48,29 +59,55 @@ def _named(dataset: xr.Dataset, pattern: str, standard_name: str = "") -> list[s
     ]
 
 
+def choose_rain(variables: Mapping[str, tuple[str, str]], place: str) -> str | None:
+    """Which of some variables is the rain, from each one's name, standard name and long name; None if none is."""
+    texts = {name: f"{name} {about[1].split('@')[0]}".lower() for name, about in variables.items()}  # @ gives the level
+    possible = [name for name, about in variables.items() if not _is_other_quantity(name, *about)]
+    rankings = [[name for name in possible if re.fullmatch(pattern, name.lower())] for pattern in _RAIN_NAMES]
+    rankings.append([name for name in possible if re.fullmatch(_RAIN_STANDARD, variables[name][0])])
+    rankings.append(
+        [name for name in possible if re.search(_RAIN_WORDS, texts[name]) and not re.search(_NOT_RAIN, texts[name])]
+    )
+    found = next(filter(None, rankings), [None])
+    if len(found) > 1:
+        advice = ": RAINC+RAINNC is WRF's total" if {"RAINC", "RAINNC"} <= set(found) else ""
+        raise InputError(f"{place}: any of {', '.join(map(str, found))} could be the rain. State `variable`{advice}.")
+    return found[0]
+
+
+def _is_other_quantity(name: str, standard_name: str, long_name: str) -> bool:
+    """Words after `with`, `from` and their like say how the rain was estimated, and not what the variable is."""
+    subject = re.split(r"\b(?:with|from|using|by|based|corrected|calibrated)\b", long_name.lower())[0]
+    subject = subject.replace("climate hazards", "").replace("climatologically", "")
+    return bool(re.search(_OTHER_QUANTITY, f"{name.lower()} {standard_name.lower()} {subject}"))
+
+
 def rain_variable(dataset: xr.Dataset, stated: str | None, place: str) -> str | None:
-    """The variable that holds rain; None if there is none."""
+    """The variable that holds rain, or a stated sum of them like `RAINC+RAINNC`; None if there is none."""
     if stated:
-        return stated if stated in dataset.variables else None
-    described = [
-        str(name)
-        for name, variable in dataset.data_vars.items()
-        if re.search("precip|rain", text := f"{name} {attribute(variable, 'long_name')}".lower())
-        and not re.search(_NOT_RAIN, text)
-    ]
-    by_name = [_named(dataset, pattern) for pattern in _RAIN_NAMES]
-    for names in (*by_name, _named(dataset, "", _RAIN_STANDARD), described):
-        found = [name for name in names if dataset[name].ndim >= 2]
-        if len(found) > 1:
-            raise InputError(f"{place}: any of {', '.join(found)} could be the rain. State `variable`.")
-        if found:
-            return found[0]
-    return None
+        return stated if set(summands(dataset, stated)) <= set(dataset.variables) else None
+    fields = {str(name): dataset[name] for name, variable in dataset.variables.items() if variable.ndim >= 2}
+    about = {name: (attribute(one, "standard_name"), attribute(one, "long_name")) for name, one in fields.items()}
+    return choose_rain(about, place)
 
 
-def is_coordinate(dataset: xr.Dataset, name: str) -> bool:
-    """Whether a variable gives positions or their bounds, and is no field."""
-    return bool(re.fullmatch("|".join([*(names for names, _, _ in _AXES.values()), r".*_(bnds|bounds)"]), name.lower()))
+def summands(dataset: xr.Dataset, variable: str) -> list[str]:
+    """The variables that a name, or a sum of names, stands for."""
+    return [variable] if variable in dataset.variables else [part.strip() for part in variable.split("+")]
+
+
+def refuse_radar_scans(dataset: xr.Dataset, place: str) -> None:
+    """Name CfRadial and its like for what they are."""
+    if "azimuth" in (str(name).lower() for name in dataset.variables) and {"range", "Gate"} & set(dataset.dims):
+        raise InputError(f"{place} holds one radar's polar scans, which are not read. Use a composite of rain.")
+
+
+def named_length(rain: xr.DataArray) -> np.timedelta64 | None:
+    """The time that a value covers by its variable's name, as in `total_precipitation_24hr`."""
+    text = f"{rain.name} {attribute(rain, 'long_name')}".lower()
+    found = set(re.findall(r"(?<![\d.])(\d{1,3})[-_ ]?(h|hr|hours?|hourly|min|minutes?|days?)(?![a-z])", text))
+    seconds = {int(count) * {"h": 3600, "m": 60, "d": 86400}[unit[0]] for count, unit in found}
+    return np.timedelta64(seconds.pop(), "s") if len(seconds) == 1 else None
 
 
 def time_dimensions(dataset: xr.Dataset) -> set[str]:
@@ -80,35 +117,45 @@ def time_dimensions(dataset: xr.Dataset) -> set[str]:
     return {*map(str, named), *(str(dim) for one in timed for dim in one.dims)}
 
 
-def axis(dataset: xr.Dataset, rain: xr.DataArray, which: str, place: str) -> tuple[str, np.ndarray]:
-    """The dimension along which `latitude` or `longitude` runs, and its values."""
-    names, units, letter = _AXES[which]
-    found = _named(dataset, names, which)
-    found += [str(name) for name in dataset.variables if re.fullmatch(units, attribute(dataset[name], "units"))]
-    mappings = [attribute(dataset[name], "grid_mapping_name") for name in dataset.variables]
-    if "latitude_longitude" in mappings:
-        found += _named(dataset, letter)
-    for name in found:
-        variable = dataset[name]
-        if not 1 <= variable.ndim <= 2 or not set(variable.dims) <= set(rain.dims):
-            continue
-        # Through text, so that a float32 22.05 becomes 22.05 and not 22.049999237.
-        check_size(place, variable.size)
-        for dim in variable.dims:
-            lines = variable.transpose(..., dim).to_numpy().reshape(-1, variable.sizes[dim])
-            values = lines[0].astype(str).astype(float)
-            steady = np.allclose(lines, lines[0], rtol=0, atol=1e-4) and len(np.unique(values)) == len(values)
-            if steady and np.abs(values).max() <= (90.001 if which == "latitude" else 720):
-                return str(dim), values
-    raise InputError(
-        f"{place}: {rain.name} has no {which} axis in degrees, so it is not on a latitude-longitude grid. "
-        "Regrid it to one, with `cdo remapcon` for instance."
-    )
+def _split_zone(units: str) -> tuple[str, str]:
+    """Time units in a form that cftime reads whole, and the name of any zone in them, which it would pass over."""
+    parts = _TIME_UNITS.fullmatch(units)
+    if not parts:
+        return units, ""
+    plain = f"{parts['date']} {parts['hour'] or 0:0>2}{parts['rest'] or ':00'}"
+    if numeric := re.fullmatch(_OFFSET, parts["zone"], re.IGNORECASE):
+        return f"{plain} {numeric['offset'] or ''}".strip(), ""
+    return plain, parts["zone"]
+
+
+def check_zone(time: xr.DataArray, source: Source, place: str) -> None:
+    """Stop where times are in a zone that is only named. Such names are not unique: CST is three zones."""
+    stated = attribute(time, "time_zone") or attribute(time, "timezone")
+    zone = _split_zone(attribute(time, "units"))[1]
+    if not zone and not re.fullmatch(r"(Z|UTC?|GMT)?( ?[+-]?0+:?0*)?|Etc/UTC", stated, re.IGNORECASE):
+        zone = "" if re.search(r"[+-]\d\d?(:?\d\d)?$", _split_zone(attribute(time, "units"))[0][-7:]) else stated
+    if not zone and re.search(r"\blocal (standard )?time", attribute(time, "long_name").lower()):
+        zone = "local time"
+    if zone and not source.timezone:
+        raise InputError(f"{place} gives its times in {zone!r}. State `timezone`, like UTC+9 or Asia/Tokyo.")
+
+
+def has_real_calendar(time: xr.DataArray) -> bool:
+    """False for the calendars of climate models, which leave days out."""
+    return attribute(time, "calendar").lower() in _REAL_CALENDARS
+
+
+def lengths_between(pairs: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
+    """The time between each pair of bounds on their own calendar, in which 28 February may be followed by 1 March."""
+    units = _split_zone(attribute(pairs, "units") or attribute(like, "units"))[0]
+    dates = np.asarray(cftime.num2date(pairs.to_numpy().astype(float), units, attribute(like, "calendar").lower()))
+    minutes = np.array(dates[..., 1] - dates[..., 0], "timedelta64[s]") / np.timedelta64(60, "s")
+    return xr.DataArray((60 * minutes.round().astype(np.int64)).astype("timedelta64[s]"), dims=pairs.dims[:-1])
 
 
 def decode_times(variable: xr.DataArray, like: xr.DataArray, place: str) -> xr.DataArray:
     """Numbers as UTC times, to the nearest minute; bounds take the units that they lack from `like`."""
-    units = attribute(variable, "units") or attribute(like, "units")
+    units = _split_zone(attribute(variable, "units") or attribute(like, "units"))[0]
     calendar = attribute(like, "calendar").lower() or "standard"
     numbers = variable.to_numpy()
     try:
@@ -129,6 +176,7 @@ def decode_times(variable: xr.DataArray, like: xr.DataArray, place: str) -> xr.D
 
 
 def decode_leads(variable: xr.DataArray, like: xr.DataArray, place: str) -> xr.DataArray:
+    """Numbers as lead times, to the nearest minute."""
     units = (attribute(variable, "units") or attribute(like, "units")).lower()
     seconds = _LEAD_SECONDS.get(units) or _LEAD_SECONDS.get(units.removesuffix("s"))
     if not seconds:
@@ -141,9 +189,9 @@ def time_variables(dataset: xr.Dataset, rain: xr.DataArray) -> tuple[str | None,
     """The names of the valid time, the start of the run and the lead time, where there are such."""
     along = [str(name) for name in dataset.variables if set(dataset[name].dims) <= set(rain.dims)]
     times = [name for name in along if " since " in attribute(dataset[name], "units")]
-    leads = [name for name in _named(dataset, _LEAD_NAMES, "forecast_period") if name in along]
+    leads = [name for name in named(dataset, _LEAD_NAMES, "forecast_period") if name in along]
     lead = next((name for name in leads if name not in times), None)
-    inits = [name for name in _named(dataset, _INIT_NAMES, "forecast_reference_time") if name in times]
+    inits = [name for name in named(dataset, _INIT_NAMES, "forecast_reference_time") if name in times]
     if lead and not inits and "time" in times and not set(dataset[lead].dims) & set(dataset["time"].dims):
         inits = ["time"]
     valid = [name for name in times if name not in inits and dataset[name].ndim < rain.ndim - 1]
@@ -162,6 +210,12 @@ def bounds(dataset: xr.Dataset, name: str) -> xr.DataArray | None:
             if pairs.shape[len(own) :] == (2,):
                 return pairs
     return None
+
+
+def start_variable(dataset: xr.Dataset, valid: str) -> str | None:
+    """The variable that says when each sum began, as beside the Bureau of Meteorology's `valid_time`."""
+    found = [name for name in named(dataset, "start_time|time_start") if " since " in attribute(dataset[name], "units")]
+    return next((name for name in found if name != valid and dataset[name].dims == dataset[valid].dims), None)
 
 
 def stamp_in_words(dataset: xr.Dataset, rain: xr.DataArray) -> str | None:

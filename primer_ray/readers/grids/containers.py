@@ -6,6 +6,7 @@ import errno
 import functools
 import gzip
 import os
+import re
 import tempfile
 import zipfile
 from collections.abc import Iterator
@@ -27,6 +28,28 @@ _ANY_RATIO_BYTES = 256 * 2**20
 _HEAD = 1024
 _STREAMS: dict[bytes, Any] = {b"\x1f\x8b\x08": gzip.open, b"BZh": bz2.open}
 
+_UNPACK = "Unpack it, and name what it holds"
+_TO_GEOTIFF = "Convert it to GeoTIFF, with `gdal_translate` for instance"
+_DATA_BEHIND = "Use the data that it was drawn from"
+# Sound files that are not read: how each begins, what it is, and what to do.
+_UNREAD_KINDS = (
+    (rb"\x0e\x03\x13\x01", "HDF4", "Download it as NetCDF, or convert it with `h4toh5`"),
+    (rb".{0,80}BUFR...[\x02-\x04]", "BUFR", "Convert it to a table with `bufr_dump`, or to ODIM HDF5 if it is radar"),
+    (rb".{257}ustar", "a tar archive", _UNPACK),
+    (rb"7z\xbc\xaf|Rar!\x1a|\xfd7zXZ|\x28\xb5\x2f\xfd|\x1f\x9d", "packed by 7-Zip, RAR, xz, zstd or compress", _UNPACK),
+    (rb"\x89PNG|GIF8[79]a|\xff\xd8\xff|P5\n", "an image", _DATA_BEHIND),
+    (rb"%PDF-", "a PDF", _DATA_BEHIND),
+    (rb"(?i)\s*ncols\s+\d+\s+nrows", "an ESRI ASCII grid", _TO_GEOTIFF),
+    (rb"EHFA_HEADER", "an ERDAS Imagine raster", _TO_GEOTIFF),
+    (rb"(?i)dset\s+\S+\s*\n", "a GrADS description", "Convert it with `cdo -f nc import_binary`"),
+    (rb"\x00\x00\x27\x0a\x00{20}", "a shapefile", "Export its table as CSV"),
+    (rb"SQLite format 3", "a GeoPackage or SQLite database", "Export its table as CSV, or its raster as GeoTIFF"),
+    (rb"AR2V\d|ARCHIVE2", "one radar's polar scans (NEXRAD Level II)", "Use a composite of rain, such as MRMS"),
+    (rb"ZDSS", "a HEC-DSS database", "Export it as CSV or GeoTIFF"),
+    (rb"MATLAB \d\.\d MAT|RD[XA][23]\n|X\n\x00\x00\x00[\x02\x03]", "saved by MATLAB or R", "Save it as NetCDF or CSV"),
+)
+_BARE_RASTERS = (".hgt", ".bil", ".flt")  # numbers alone, with nothing to know them by but their names
+
 
 @dataclass(frozen=True)
 class File:
@@ -37,6 +60,11 @@ class File:
     name: str
     packed: bool = False
     member: int | None = None
+
+    @property
+    def stem(self) -> str:
+        """The file's own name, without its folder or archive."""
+        return os.path.basename(self.name.removeprefix(self.url + " ")).strip("()'\"")
 
 
 @contextlib.contextmanager
@@ -60,10 +88,26 @@ def _format(head: bytes) -> str | None:
         return "classic"
     if head[:4] == b"CDF\x05":
         return "cdf5"
+    if head[:4] in (b"II*\x00", b"MM\x00*", b"II+\x00", b"MM\x00+"):
+        return "tiff"
+    if re.match(rb"[A-Z%][A-Z\d]\d{15}BY", head):
+        return "radolan"
     if b"\x89HDF\r\n\x1a\n" in (head[:8], head[512:520]):
         return "hdf5"
     start = head.find(b"GRIB")  # a bulletin header may come first
     return "grib" if start >= 0 and head[start + 7 : start + 8] in (b"\x01", b"\x02") else None
+
+
+def _unread_kind(name: str, head: bytes, among_others: bool = False) -> InputError | None:
+    """The refusal of a file that is sound, but of a kind that is not read.
+
+    Among others in an archive only a raster counts: a workbook, or a download of tables, may come with a logo.
+    """
+    kinds = [(kind, remedy) for start, kind, remedy in _UNREAD_KINDS if re.match(start, head, re.DOTALL)]
+    if name.lower().rstrip("')").removesuffix(".gz").endswith(_BARE_RASTERS):
+        kinds.append(("a raster with no header of its own", _TO_GEOTIFF))
+    kinds = [(kind, remedy) for kind, remedy in kinds if remedy == _TO_GEOTIFF or not among_others]
+    return InputError(f"{name} is {kinds[0][0]}, which is not read. {kinds[0][1]}.") if kinds else None
 
 
 def _unpacked_limit(url: str) -> int:
@@ -82,18 +126,23 @@ def _members(url: str, archive: zipfile.ZipFile) -> list[File]:
     listed = archive.infolist()
     if len(listed) > MAX_MEMBERS or sum(info.file_size for info in listed) > _unpacked_limit(url):
         raise _too_large(url)
-    files = []
+    files, unread = [], []
     for position, info in enumerate(listed):
         if os.path.basename(info.filename) in ZARR_MARKERS:
             raise InputError(f"{url} is a Zarr store in a ZIP. Unpack it and name the folder.")
         with archive.open(info) as stream:
-            if found := _format(stream.read(_HEAD)):
-                files.append(File(url, found, f"{url} ({info.filename!r})", True, position))
+            name, head = f"{url} ({info.filename!r})", stream.read(_HEAD)
+        if found := _format(head):
+            files.append(File(url, found, name, True, position))
+        elif refusal := _unread_kind(name, head, among_others=len(listed) > 1):
+            unread.append(refusal)
+    if unread and not files:
+        raise unread[0]
     return files
 
 
 def gridded_files(url: str) -> list[File]:
-    """The NetCDF, HDF5, GRIB or Zarr that a path holds, known by content and not by name."""
+    """The NetCDF, HDF5, GRIB, Zarr, GeoTIFF or RADOLAN that a path holds, known by content and not by name."""
     with blaming(url):
         if is_zarr(url):
             return [File(url, "zarr", url)]
@@ -109,6 +158,8 @@ def gridded_files(url: str) -> list[File]:
                 return _members(url, zipfile.ZipFile(raw))
             if unpack := _STREAMS.get(head[:3]):
                 head = unpack(raw).read(_HEAD)
+    if refusal := _unread_kind(url, head):
+        raise refusal
     found = _format(head)
     return [File(url, found, url, packed=unpack is not None)] if found else []
 

@@ -24,7 +24,7 @@ _LAZY: dict[str, Any] = {
 }
 
 
-def _refuse_outside_data(file: File, root: h5py.File) -> None:
+def refuse_outside_data(file: File, root: h5py.File) -> None:
     """HDF5 can draw data from any path that it names, which would let an upload read the server's files."""
 
     def outside(name: str, link: object) -> str | None:
@@ -48,7 +48,7 @@ def _open(file: File, opened: contextlib.ExitStack) -> xr.Dataset:
         content = memoryview(mmap.mmap(handle.fileno(), 0, access=mmap.ACCESS_READ))
         return opened.enter_context(xr.open_dataset(content, engine="netcdf4", **_LAZY))
     with h5py.File(handle, "r") as root:
-        _refuse_outside_data(file, root)
+        refuse_outside_data(file, root)
         # NASA's layout: the data in a group, and the header at the root.
         group = "Grid" if isinstance(root.get("Grid"), h5py.Group) else None
         header = {"FileHeader": str(root.attrs.get("FileHeader"))} if group else {}

@@ -7,6 +7,7 @@ their windows, and write an index beside the file.
 import contextlib
 import datetime as dt
 import functools
+import itertools
 import os
 from collections import defaultdict
 from collections.abc import Iterator
@@ -15,9 +16,11 @@ from typing import IO, Any, NamedTuple
 
 import eccodes
 import numpy as np
+import pyproj
 
-from primer_ray.data.intervals import SECOND
+from primer_ray.data.intervals import HOUR, SECOND
 from primer_ray.errors import InputError
+from primer_ray.readers.grids.cells import Axes, Cells, from_degrees, in_projection, read_crs
 from primer_ray.readers.grids.containers import File, blaming, open_bytes
 from primer_ray.readers.grids.fields import NOT_A_TIME, Fields, NoRain, check_size
 
@@ -26,14 +29,29 @@ _RAIN_NAMES = ("tp", "avg_tprate", "mtpr", "tprate", "prate")  # in order of pre
 _REANALYSES = ("ea", "l5", "ei", "rr")
 _STEP_SECONDS = {0: 60, 1: 3600, 2: 86400, 10: 10800, 11: 21600, 12: 43200, 13: 1, 254: 1}  # code table 4.4
 _ABSENT = 1e30
-
-
-class _Grid(NamedTuple):
-    lat: tuple[float, ...]
-    lon: tuple[float, ...]
+_PROJECTIONS = ("lambert", "polar_stereographic", "mercator", "lambert_azimuthal_equal_area")
+_NCEP, _NCEP_ANALYSES = 7, (109, 118, 182)  # the centre, and its numbers for RTMA, URMA and Stage IV
+# Code table 4.0: templates whose values are not amounts, though they are filed under the parameter for rain.
+_STATISTICS = {5: "probability", 9: "probability", 6: "percentile", 10: "percentile", 7: "error"}
+# MRMS numbers its products from 2 in runs of seven lengths, by the local table of NOAA's Severe Storms Laboratory.
+_MRMS_KINDS = (
+    "RadarOnly_QPE_{}",
+    "GaugeCorr_QPE_{}",
+    "GaugeOnly_QPE_{}",
+    "MountainMapper_QPE_{}",
+    "MultiSensor_QPE_{}_Pass1",
+    "MultiSensor_QPE_{}_Pass2",
+)
+_MRMS = {
+    number: (kind.format(f"{hours:02}H"), hours * HOUR)
+    for number, (kind, hours) in enumerate(itertools.product(_MRMS_KINDS, (1, 3, 6, 12, 24, 48, 72)), 2)
+} | {1: ("PrecipRate", 120 * SECOND), 45: ("RadarOnly_QPE_15M", 900 * SECOND)}
+_MRMS_NAMES = tuple(name for name, _ in _MRMS.values())
 
 
 class _Message(NamedTuple):
+    """What one message says of itself. Its times are those of `Fields`."""
+
     offset: int
     units: str
     member: int
@@ -64,24 +82,67 @@ def _get(handle: int, key: str, kind: type = int) -> Any:
     return eccodes.codes_get(handle, key, kind) if eccodes.codes_is_defined(handle, key) else None
 
 
+def _mrms(handle: int) -> tuple[str, np.timedelta64] | None:
+    """The name of an MRMS product of rain, and the time before its stamp that it covers."""
+    is_rain = (_get(handle, "discipline"), _get(handle, "parameterCategory")) == (209, 6)
+    return _MRMS.get(_get(handle, "parameterNumber")) if is_rain else None
+
+
 def _name(handle: int) -> str:
     """Some centres file total rain under a code that ecCodes names as a rate, or not at all."""
+    if product := _mrms(handle):
+        return product[0]
     code = [_get(handle, key) for key in ("discipline", "parameterCategory", "parameterNumber")]
     summed = code in ([0, 1, 8], [0, 1, 52]) and _get(handle, "stepType", str) == "accum"
-    return "tp" if summed else str(_get(handle, "shortName", str))
+    name = "tp" if summed else str(_get(handle, "shortName", str))
+    statistic = _STATISTICS.get(_get(handle, "productDefinitionTemplateNumber"))
+    if _get(handle, "derivedForecast") not in (None, 0, 1):  # code table 4.7: all but an ensemble's mean
+        statistic = "spread or extreme"
+    return f"the {statistic} of {name}" if statistic else name
 
 
-def _grid(handle: int, place: str) -> _Grid:
+def _projected(handle: int, shape: tuple[int, int], place: str) -> Cells:
+    """From the first point and the steps, in the directions in which the message runs."""
+    projection = _get(handle, "projString", str)
+    if (_get(handle, "edition"), _get(handle, "centre")) == (1, _NCEP):  # GRIB 1 cannot state NCEP's sphere
+        projection = projection.replace("+R=6367470", "+R=6371200")
+    crs = read_crs(projection, place)
+    west, south = from_degrees(
+        crs, *(_get(handle, f"{axis}itudeOfFirstGridPointInDegrees", float) for axis in ("lat", "long"))
+    )
+    wide, tall = (
+        _get(handle, f"D{axis}InMetres", float)
+        or _get(handle, f"D{index}InMetres", float)
+        or _get(handle, f"{axis}DirectionGridLengthInMillimetres", float) / 1000
+        for axis, index in ("xi", "yj")
+    )
+    x = west + wide * np.arange(shape[1]) * (-1 if _get(handle, "iScansNegatively") else 1)
+    y = south + tall * np.arange(shape[0]) * (1 if _get(handle, "jScansPositively") else -1)
+    return in_projection(crs, x, y, place)
+
+
+def _rotated(handle: int, axes: Axes, place: str) -> Cells:
+    """GRIB gives the south pole of the rotated sphere, and CF the north pole."""
+    if _get(handle, "angleOfRotationInDegrees", float):
+        raise InputError(f"{place} is on a grid that is turned about its rotated pole. Regrid it with `cdo remapcon`.")
+    lat, lon = (_get(handle, f"{axis}OfSouthernPoleInDegrees", float) for axis in ("latitude", "longitude"))
+    pole = f"+proj=ob_tran +o_proj=longlat +o_lat_p={-lat} +o_lon_p=0 +lon_0={lon} +R=6371229"
+    return in_projection(pyproj.CRS(pole), axes.lon, axes.lat, place)
+
+
+def _cells(handle: int, place: str) -> Cells:
     kind = _get(handle, "gridType", str)
-    if kind not in ("regular_ll", "regular_gg") or _get(handle, "alternativeRowScanning"):
+    if kind not in ("regular_ll", "regular_gg", "rotated_ll", *_PROJECTIONS):
         raise InputError(
-            f"{place} is on a {kind} grid, not on plain rows of latitude and longitude. "
-            "Download it on such a grid, or regrid it with `cdo remapcon`."
+            f"{place} is on a {kind} grid, which is not read. Download it on a grid of latitude and longitude, "
+            "or regrid it with `cdo remapcon`."
         )
     rows, columns = _get(handle, "Nj"), _get(handle, "Ni")
     check_size(place, rows * columns)
     if rows * columns != _get(handle, "numberOfPoints") or _get(handle, "numberOfValues") > rows * columns:
         raise ValueError("its grid does not match its number of values")
+    if kind in _PROJECTIONS:
+        return _projected(handle, (rows, columns), place)
     # From the corners: increments are rounded, and some writers give them a sign.
     north, south, west, east = (
         _get(handle, f"{axis}Of{corner}GridPointInDegrees", float)
@@ -96,7 +157,8 @@ def _grid(handle: int, place: str) -> _Grid:
         lat = np.sort(eccodes.codes_get_array(handle, "distinctLatitudes"))[:: 1 if south > north else -1]
     if np.abs(lat).max() > 90.001 or (rows > 1 and north == south):
         raise ValueError("its latitudes are impossible")
-    return _Grid(tuple(lat.round(8)), tuple(np.linspace(west, east, columns).round(8)))
+    axes = Axes(lat.round(8), np.linspace(west, east, columns).round(8))
+    return _rotated(handle, axes, place) if kind == "rotated_ll" else axes
 
 
 def _times(handle: int) -> tuple[np.datetime64, np.datetime64, np.datetime64]:
@@ -116,6 +178,8 @@ def _message(handle: int, name: str, offset: int) -> _Message:
     if name == "tp" and _get(handle, "shortName", str) != "tp":
         units = "kg m**-2"
     member = _get(handle, "number") or 0
+    if product := _mrms(handle):
+        return _Message(offset, "mm/h" if name == "PrecipRate" else "mm", 0, False, init, end, end - product[1], end)
     if _get(handle, "marsStream", str) in ("moda", "edmo"):  # monthly means of daily sums
         month = init.astype("datetime64[M]")
         origin, end = np.array([month, month + np.timedelta64(1, "M")], "datetime64[s]")
@@ -125,7 +189,8 @@ def _message(handle: int, name: str, offset: int) -> _Message:
     if name == "tp" and (family == "l5" or (origin == end and _get(handle, "centre", str) == "ecmf")):
         origin = init
     window = (origin, end) if origin < end or (name == "tp" and end == init) else (NOT_A_TIME, NOT_A_TIME)
-    return _Message(offset, units, member, family not in _REANALYSES, init, end, *window)
+    observed = _get(handle, "centre") == _NCEP and _get(handle, "generatingProcessIdentifier") in _NCEP_ANALYSES
+    return _Message(offset, units, member, not observed and family not in _REANALYSES, init, end, *window)
 
 
 def _handles(stream: IO[bytes]) -> Iterator[tuple[int, int]]:
@@ -160,52 +225,53 @@ class _Loader:
                     field = eccodes.codes_get_values(handle).reshape(
                         shape, order="F" if _get(handle, "jPointsAreConsecutive") else "C"
                     )
+                    if _get(handle, "alternativeRowScanning"):  # every other row runs backwards
+                        field[1::2] = field[1::2, ::-1].copy()
                 values[index] = field[rows[:, None], columns].clip(-_ABSENT, _ABSENT)
         return np.where(values < _ABSENT / 2, values, np.float32(np.nan))
 
 
-def _fields(file: File, name: str, grid: _Grid, messages: list[_Message]) -> Fields:
+def _fields(file: File, name: str, cells: Cells, messages: list[_Message]) -> Fields:
     # GFS gives its rate twice: as a mean over a window, and at an instant.
     messages = [message for message in messages if not np.isnat(message.end)] or messages
     offsets, units, members, forecast, inits, stamps, origins, ends = map(np.array, zip(*messages, strict=True))
-    if len(set(members)) > 1:
-        raise InputError(
-            f"{file.name} holds {len(set(members))} ensemble members. Keep one, with `grib_copy -w number=1`."
-        )
     if len(set(units)) > 1:
         raise InputError(f"{file.name} gives {name} in {' and in '.join(sorted(set(units)))}. Split the file.")
-    lat, lon = np.array(grid.lat), np.array(grid.lon)
     return Fields(
         file,
         name,
         str(units[0]),
-        lat,
-        lon,
+        cells,
         stamps,
         origins,
         ends,
         inits,
         offsets,
         _Loader(file),
-        bool(forecast.any()),
+        forecast=bool(forecast.any()),
+        maker="radar" if name in _MRMS_NAMES else None,
+        member=int(members[0]),
     )
 
 
 def describe(file: File, variable: str | None) -> list[Fields] | NoRain:
-    """The rain of a file, in one set of fields for each grid."""
-    wanted = _RAIN_NAMES if variable is None else ({"apcp": "tp"}.get(variable.lower(), variable.lower()),)
+    """The rain of a file, in one set of fields for each grid and ensemble member."""
+    wanted = (*_RAIN_NAMES, *_MRMS_NAMES)
+    if variable is not None:
+        wanted = (variable, {"apcp": "tp"}.get(variable.lower(), variable.lower()))
     names: set[str] = set()
-    grids: dict[str, _Grid] = {}
-    found: dict[str, dict[str, list[_Message]]] = defaultdict(lambda: defaultdict(list))
+    grids: dict[str, Cells] = {}
+    found: dict[str, dict[tuple[str, int], list[_Message]]] = defaultdict(lambda: defaultdict(list))
     with blaming(file.name), open_bytes(file) as stream:
         for handle, offset in _handles(stream):
             names.add(name := _name(handle))
             if name in wanted:
                 section = _get(handle, "md5GridSection", str)
                 if section not in grids:
-                    grids[section] = _grid(handle, file.name)
-                found[name][section].append(_message(handle, name, offset))
+                    grids[section] = _cells(handle, file.name)
+                message = _message(handle, name, offset)
+                found[name][section, message.member].append(message)
     for name in wanted:
         if name in found:
-            return [_fields(file, name, grids[section], messages) for section, messages in found[name].items()]
+            return [_fields(file, name, grids[section], messages) for (section, _), messages in found[name].items()]
     return NoRain(file, tuple(sorted(names)))

@@ -1,5 +1,6 @@
 """The rain fields of a NetCDF, HDF5 or Zarr file."""
 
+import dataclasses
 import math
 import re
 from dataclasses import dataclass
@@ -13,24 +14,33 @@ from primer_ray.data.intervals import DAY, HOUR
 from primer_ray.errors import InputError
 from primer_ray.readers.grids import cf
 from primer_ray.readers.grids.containers import File
+from primer_ray.readers.grids.coordinates import find_cells
 from primer_ray.readers.grids.datasets import open_dataset
-from primer_ray.readers.grids.fields import NOT_A_TIME, Fields, check_size
+from primer_ray.readers.grids.fields import NOT_A_TIME, Fields, check_size, stamps_from_start
+
+_MEMBER_NAMES = r"number|members?|ens|ensemble(_member)?|realization"
 
 
 @dataclass(frozen=True)
 class Loader:
-    """Reads fields by their flat position over `time_sizes`. A variable without time repeats."""
+    """Reads fields by their flat position over `time_sizes`. A variable without time repeats.
+
+    Attributes:
+        lat_dim, lon_dim: The dimensions of the rows and of the columns.
+        member: The dimension of an ensemble's members and the one to read, if there is such.
+    """
 
     file: File
     variable: str
     time_sizes: dict[str, int]
     lat_dim: str
     lon_dim: str
+    member: tuple[tuple[str, int], ...] = ()
 
     def __call__(self, places: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         values = np.empty((len(places), len(rows), len(columns)), np.float32)
         with open_dataset(self.file) as dataset:
-            array = dataset.variables[self.variable]
+            arrays = [dataset.variables[name].isel(dict(self.member)) for name in cf.summands(dataset, self.variable)]
             shape = list(self.time_sizes.values()) or [1]
             order = np.argsort(places)
             # Consecutive fields are read together: a chunk of the file often holds many.
@@ -38,8 +48,9 @@ class Loader:
             for run in np.split(order, np.flatnonzero(breaks) + 1):
                 *outer, first = np.unravel_index(places[run[0]], shape)
                 spans = [*(slice(at, at + 1) for at in outer), slice(first, first + len(run))]
-                block = array.isel(dict(zip(self.time_sizes, spans, strict=False)), missing_dims="ignore")
-                values[run] = self._cells(block, rows, columns)
+                times = dict(zip(self.time_sizes, spans, strict=False))
+                parts = [self._cells(array.isel(times, missing_dims="ignore"), rows, columns) for array in arrays]
+                values[run] = sum(parts[1:], parts[0])
         return values
 
     def _cells(self, block: xr.Variable, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -90,11 +101,25 @@ def _enclose(pairs: xr.DataArray, stamps: xr.DataArray) -> bool:
     return bool((ends > origins).any() and (((origins <= stamps) | dated) & (stamps <= ends)).all())
 
 
-def _times(dataset: xr.Dataset, rain: xr.DataArray, place: str) -> dict[str, xr.DataArray]:
+def _stated_times(rain: xr.DataArray, cell_dims: tuple[str, str], source: Source, place: str) -> xr.DataArray:
+    """Stamps from `start`, along the one dimension that is left."""
+    if not source.start:
+        raise InputError(
+            f"{place}: {rain.name} has no times. State `start` and `interval`; or, if it is a map that never "
+            "changes, `kind: static`."
+        )
+    dims = [dim for dim in rain.dims if dim not in cell_dims and rain.sizes[dim] > 1][:1]
+    stamps = stamps_from_start(source, rain.sizes[dims[0]] if dims else 1, place)
+    return xr.DataArray(stamps if dims else stamps[0], dims=dims)
+
+
+def _times(dataset: xr.Dataset, rain: xr.DataArray, source: Source, place: str) -> dict[str, xr.DataArray]:
     """`stamps`, `inits`, `origins` and `ends`, over the dimensions that they run along."""
     valid, init, lead = cf.time_variables(dataset, rain)
     times = dict.fromkeys(("inits", "origins", "ends"), xr.DataArray(NOT_A_TIME))
-    pairs = None
+    for name in filter(None, (valid, init)):
+        cf.check_zone(dataset[name], source, place)
+    pairs = lengths = None
     if init:
         times["inits"] = cf.decode_times(dataset[init], dataset[init], place)
     if init and lead:
@@ -104,20 +129,20 @@ def _times(dataset: xr.Dataset, rain: xr.DataArray, place: str) -> dict[str, xr.
     elif valid:
         times["stamps"] = cf.decode_times(dataset[valid], dataset[valid], place)
     if pairs is None and valid and (pairs := cf.bounds(dataset, valid)) is not None:
-        pairs = cf.decode_times(pairs, dataset[valid], place)
+        numbers, pairs = pairs, cf.decode_times(pairs, dataset[valid], place)
+        lengths = None if cf.has_real_calendar(dataset[valid]) else cf.lengths_between(numbers, dataset[valid])
+    if pairs is None and valid and not init and (start := cf.start_variable(dataset, valid)):
+        starts = cf.decode_times(dataset[start], dataset[start], place)
+        if np.unique(starts).size == starts.size:  # else it is the start of the whole record
+            pairs = xr.concat([starts, times["stamps"]], "bound").transpose(..., "bound")
 
     granule = _granule(dataset)
     if pairs is not None and _enclose(pairs, times["stamps"]):
-        times["origins"], times["ends"] = pairs[..., 0], pairs[..., 1]
+        times["origins"], times["ends"] = pairs[..., 0], pairs[..., 1] if lengths is None else pairs[..., 0] + lengths
     elif granule:
         stamps = times.setdefault("stamps", xr.DataArray(granule[0]))
         if stamps.size == 1 and stamps == granule[0]:  # a joined file keeps the header of its first part
             times["origins"], times["ends"] = map(xr.DataArray, granule)
-    if "stamps" not in times:
-        raise InputError(
-            f"{place}: {rain.name} has no times. Add a time coordinate, in units like 'days since 2000-01-01'; "
-            "or, if it is a map that never changes, state `kind: static`."
-        )
     return times
 
 
@@ -128,23 +153,44 @@ def _is_era5(inits: np.ndarray, stamps: np.ndarray) -> bool:
     return len(set(inits)) > 1 and layout in (({6, 18}, set(range(1, 13))), ({0}, set(range(1, 25))))
 
 
-def describe(file: File, dataset: xr.Dataset, variable: str, source: Source) -> Fields:
-    rain = dataset[variable]
+def _members(dataset: xr.Dataset, rain: xr.DataArray) -> dict[int, tuple[tuple[str, int], ...]]:
+    """The number of each ensemble member that the file holds, with its dimension and position."""
+    for name in map(str, (*rain.dims, *dataset.variables)):
+        if re.fullmatch(_MEMBER_NAMES, name.lower()):
+            numbers = dataset[name].to_numpy()
+            if name not in rain.dims:
+                return {int(numbers) if numbers.shape == () and numbers.dtype.kind in "iu" else 0: ()}
+            usable = numbers.dtype.kind in "iu" and len(set(numbers)) == len(numbers)
+            return {int(number) if usable else at: ((name, at),) for at, number in enumerate(numbers)}
+    return {0: ()}
+
+
+def describe(file: File, dataset: xr.Dataset, variable: str, source: Source) -> list[Fields]:
+    """The fields of a variable, in one set for each ensemble member."""
+    rain, *added = (dataset[name] for name in cf.summands(dataset, variable))
     if rain.ndim < 2 or rain.dtype.kind not in "fiu":
         raise InputError(f"{file.name}: {variable} is not a field of numbers. Correct `variable`.")
-    lat_dim, lat = cf.axis(dataset, rain, "latitude", file.name)
-    lon_dim, lon = cf.axis(dataset, rain, "longitude", file.name)
+    if any((one.dims, cf.attribute(one, "units")) != (rain.dims, cf.attribute(rain, "units")) for one in added):
+        raise InputError(f"{file.name}: the parts of {variable} differ in dimensions or units. Correct `variable`.")
+    lat_dim, lon_dim, cells = find_cells(file, dataset, rain, source.crs)
     if lat_dim == lon_dim:
         raise InputError(
             f"{file.name}: {variable} lies on a list of points, not on a grid. Regrid it to latitude and "
             "longitude; or, if the points are gauges, state `kind: gauges`."
         )
-    check_size(file.name, len(lat) * len(lon), rain.size // max(1, len(lat) * len(lon)))
+    check_size(file.name, math.prod(cells.shape), rain.size // max(1, math.prod(cells.shape)))
 
-    times = _times(dataset, rain, file.name)
+    times, stamp = _times(dataset, rain, source, file.name), cf.stamp_in_words(dataset, rain)
+    if "stamps" not in times:
+        times["stamps"], stamp = _stated_times(rain, (lat_dim, lon_dim), source, file.name), "start"
+    elif source.start:
+        raise InputError(f"{file.name} has times of its own. Remove `start`; to use part of it, state `periods`.")
     time_dims = tuple(str(dim) for dim in rain.dims if dim in times["stamps"].dims)
+    ahead = source.kind == "forecast" or bool((times["stamps"] > times["inits"]).any())
+    members = _members(dataset, rain) if ahead else {0: ()}
+    member_dims = [dim for position in members.values() for dim, _ in position]
     for dim, size in rain.sizes.items():
-        if size > 1 and dim not in (*time_dims, lat_dim, lon_dim, "expver"):
+        if size > 1 and dim not in (*time_dims, *member_dims, lat_dim, lon_dim, "expver"):
             raise InputError(
                 f"{file.name}: {variable} has {size} values of {dim!r} at each time and cell. "
                 "Save one of them, or their mean, as a file of its own."
@@ -159,17 +205,22 @@ def describe(file: File, dataset: xr.Dataset, variable: str, source: Source) -> 
     if forecast and maker == "ecmwf" and source.kind != "forecast" and _is_era5(flat["inits"], flat["stamps"]):
         forecast = False
     merged = rain.sizes.get("expver", 1) > 1
-    return Fields(
+    load = Loader(file, variable, {dim: rain.sizes[dim] for dim in time_dims}, lat_dim, lon_dim)
+    fields = Fields(
         file,
         variable,
         cf.attribute(rain, "units"),
-        lat,
-        lon,
+        cells,
         places=np.arange(math.prod(template.shape)),
-        load=Loader(file, variable, {dim: rain.sizes[dim] for dim in time_dims}, lat_dim, lon_dim),
+        load=load,
         forecast=forecast,
-        stamp=cf.stamp_in_words(dataset, rain),
+        stamp=stamp,
         maker=maker,
+        named_length=cf.named_length(rain),
         notes=("Final and preliminary values (expver) were merged.",) if merged else (),
         **flat,
     )
+    return [
+        dataclasses.replace(fields, member=number, load=dataclasses.replace(load, member=position))
+        for number, position in members.items()
+    ]

@@ -4,7 +4,7 @@ import numpy as np
 
 from primer_ray.config import Source
 from primer_ray.data.intervals import spell, usual
-from primer_ray.data.regrid import ascending
+from primer_ray.data.mesh import Mesh
 from primer_ray.errors import InputError
 from primer_ray.readers.grids import windows
 from primer_ray.readers.grids.accumulation import (
@@ -16,7 +16,8 @@ from primer_ray.readers.grids.accumulation import (
 )
 from primer_ray.readers.grids.catalogue import catalogue, within_steps
 from primer_ray.readers.grids.containers import File
-from primer_ray.readers.grids.fields import Stack, missing_codes
+from primer_ray.readers.grids.fields import Stack
+from primer_ray.readers.grids.geotiff import UNNAMED_BAND
 from primer_ray.readers.grids.record import GridRecord
 from primer_ray.readers.grids.units import parse_unit
 from primer_ray.tasks import Mapper
@@ -29,7 +30,7 @@ def _check_twins(stack: Stack, twins: np.ndarray, ends: np.ndarray, to_mm: np.nd
     for pair in twins[:: -(-len(twins) // _TWINS_COMPARED) or 1]:
         one, other = stack.load(pair) * to_mm[pair, None, None]
         if (np.abs(one - other) > 0.1 + 0.01 * np.abs(one)).any():  # more than packing explains
-            names = dict.fromkeys(stack.files[owner].file.name for owner in stack.owners[pair])
+            names = dict.fromkeys(stack.files[owner].file.name for owner in stack.owners[pair, 0])
             raise InputError(
                 f"{' and '.join(names)}: the step that ends at {ends[pair[0]]} comes twice, with different "
                 "values. Remove one, or make each product or member a source of its own."
@@ -63,6 +64,7 @@ def _series(steps: Steps) -> tuple[Steps, list[str]]:
 
 
 def open_grid(source: Source, files: list[File], mapper: Mapper) -> GridRecord:
+    """Find the rain in these files, and work out its units and steps. Only a sample of its values is read."""
     stack, notes = catalogue(files, source, mapper)
     first, inits = stack.files[0], stack.gather("inits")
     units = [parse_unit(source.units or one.units, f"{one.file.name}, {one.variable}") for one in stack.files]
@@ -72,8 +74,10 @@ def open_grid(source: Source, files: list[File], mapper: Mapper) -> GridRecord:
         found = windows.of_forecast(stack, inits, source, units[0])
     else:
         found = windows.in_utc(windows.of_series(stack, source, units[0]), source)
-    lengths = np.split(found.ends - found.origins, np.flatnonzero(np.diff(stack.owners)) + 1)
-    to_mm = np.concatenate([unit.to_mm(part) for unit, part in zip(units, lengths, strict=True)])
+    to_mm = np.empty(len(inits))
+    for unit in set(units):
+        here = np.array([one == unit for one in units])[stack.owners[:, 0]]
+        to_mm[here] = unit.to_mm((found.ends - found.origins)[here])
 
     steps, twins = differences(inits, found.origins, found.ends)
     steps = steps[within_steps(steps.ends - steps.inits, source.steps)]
@@ -93,7 +97,11 @@ def open_grid(source: Source, files: list[File], mapper: Mapper) -> GridRecord:
     if not forecast:
         steps, more = _series(steps)
         notes += more
-    lat, lon = ascending(first.lat, first.lon)[2:]
+    if stack.owners.shape[1] > 1:
+        notes.append(f"An ensemble of {stack.owners.shape[1]} members; their mean is used.")
+    if isinstance(first.cells, Mesh):
+        notes.append(f"Its grid is {first.cells.name}; its rain is shared among the domain's cells by area.")
+    lat, lon = first.cells.span()
     return GridRecord(
         kind="forecast" if forecast else "grid",
         name=first.file.name,
@@ -105,5 +113,5 @@ def open_grid(source: Source, files: list[File], mapper: Mapper) -> GridRecord:
         stack=stack,
         steps=steps,
         to_mm=to_mm,
-        missing=missing_codes(source, first.file.name),
+        named_as_rain=first.variable != UNNAMED_BAND,
     )

@@ -7,27 +7,23 @@ from typing import Literal
 
 import numpy as np
 
-from primer_ray.data.intervals import HOUR
+from primer_ray.data.limits import RECORD_MARGIN, world_record
+from primer_ray.data.mesh import Mesh
 from primer_ray.readers.grids.accumulation import NOTHING, Steps
-from primer_ray.readers.grids.fields import Stack
+from primer_ray.readers.grids.fields import NEGATIVE_CODE, Stack
 from primer_ray.readers.record import Record
-
-# Packing and interpolation leave small negative amounts. From here down it is a code for no value.
-_NEGATIVE_CODE = -1.0
-# NetCDF's default fill is 1e37, and files need not declare it.
-_UNDECLARED_FILL = 1e15
-
-
-def _most_possible(lengths: np.ndarray) -> np.ndarray:
-    """In mm: Jennings's (1950) envelope of the world's greatest point rainfalls, doubled."""
-    return 2 * 422 * (lengths / HOUR) ** 0.475
 
 
 @dataclass
 class GridRecord(Record):
-    """Attributes:
-    to_mm: For each field of the stack, what turns it into the amount over its window.
-    missing: Codes for no value, in the file's units.
+    """A gridded series or a forecast, whose values are read on demand.
+
+    On a projected, rotated or curvilinear grid, `read` gives the file's own rows and columns, which `centres` places.
+    `lat` and `lon` are then the axes of even cells that span it, from which a domain can be worked out.
+
+    Attributes:
+        name: The first file, for a message.
+        to_mm: For each field of the stack, what turns it into the amount over its window.
     """
 
     kind: Literal["grid", "forecast", "gauges"]
@@ -40,13 +36,37 @@ class GridRecord(Record):
     stack: Stack
     steps: Steps
     to_mm: np.ndarray
-    missing: tuple[float, ...]
+    named_as_rain: bool = True
 
     def __post_init__(self) -> None:
         self.inits, self.starts, self.ends = self.steps.inits, self.steps.starts, self.steps.ends
 
+    @property
+    def mesh(self) -> Mesh | None:
+        """The file's grid, if its rows do not follow parallels."""
+        cells = self.stack.files[0].cells
+        return cells if isinstance(cells, Mesh) else None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The rows and columns that `read` gives."""
+        return len(self.stack.rows), len(self.stack.columns)
+
+    @property
+    def n_sites(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    def centres(self) -> tuple[np.ndarray, np.ndarray]:
+        """The latitudes and longitudes of the cells that `read` gives; they broadcast to (row, column)."""
+        if self.mesh:
+            return self.mesh.centres(self.stack.rows, self.stack.columns)
+        return self.lat[:, None], self.lon[None]
+
     def crop(self, rows: np.ndarray, columns: np.ndarray) -> "GridRecord":
+        """Some of the rows and columns."""
         stack = dataclasses.replace(self.stack, rows=self.stack.rows[rows], columns=self.stack.columns[columns])
+        if self.mesh:
+            return dataclasses.replace(self, stack=stack)
         return dataclasses.replace(self, lat=self.lat[rows], lon=self.lon[columns], stack=stack)
 
     def select(self, which: np.ndarray | slice) -> "GridRecord":
@@ -64,16 +84,15 @@ class GridRecord(Record):
         """As `read`, with counts of values: `wet`, and dropped as `negative`, `fallen` or `impossible`."""
         part = self.select(slice(first, stop))
         totals = part.stack.load(np.arange(len(part.to_mm)))
-        totals[np.isin(totals, np.array(self.missing, np.float32)) | (np.abs(totals) > _UNDECLARED_FILL)] = np.nan
-        coded = totals <= _NEGATIVE_CODE
+        coded = totals <= NEGATIVE_CODE
         totals *= part.to_mm[:, None, None].astype(np.float32)
-        coded |= totals <= _NEGATIVE_CODE
+        coded |= totals <= NEGATIVE_CODE
         totals[coded] = np.nan
 
         amounts, running = totals[part.steps.plus], part.steps.minus != NOTHING
         amounts[running] -= totals[part.steps.minus[running]]
-        fallen = amounts <= _NEGATIVE_CODE
-        impossible = amounts > _most_possible(part.steps.lengths)[:, None, None]
+        fallen = amounts <= NEGATIVE_CODE
+        impossible = amounts > RECORD_MARGIN * world_record(part.steps.lengths)[:, None, None]
         counts = Counter(
             wet=int((amounts > 0).sum()),
             negative=int(coded[part.steps.plus].sum()),

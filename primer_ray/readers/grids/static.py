@@ -1,20 +1,22 @@
 """Reading static fields: maps with no time axis, such as terrain, in one file or in tiles."""
 
-import os
+import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from primer_ray.config import Source
 from primer_ray.errors import InputError
-from primer_ray.readers.grids import cf
+from primer_ray.readers.grids import cf, geotiff, netcdf, radar
+from primer_ray.readers.grids.cells import Cells
 from primer_ray.readers.grids.containers import File
+from primer_ray.readers.grids.coordinates import find_cells, is_coordinate
 from primer_ray.readers.grids.datasets import open_dataset
-from primer_ray.readers.grids.fields import missing_codes, same_cells
-from primer_ray.readers.grids.netcdf import Loader
+from primer_ray.readers.grids.fields import BLOCK_VALUES, UNDECLARED_FILL, missing_codes
 
 _ELEVATION_WORDS = (
     r"elev\w*|alti\w*|alt|height|hgt|hsurf|oro|orog\w*|topo\w*|terrain|relief|z|d[est]m|\w+dem|dgm|mnt|mde"
@@ -22,8 +24,7 @@ _ELEVATION_WORDS = (
 )
 # A map made from the terrain, or the height of something else.
 _NOT_ELEVATION_WORDS = r"slope|aspect|hillshade|std|deviation|roughness|distance|canopy|tree|error|mask|anisotropy"
-_RAIN_WORDS = r"prec\w*|rain\w*|prcp|ppt|chirps?|imerg|gpm|trmm|gsmap|persiann|cmorph|mswep|tamsat|qpe"
-_DATE = r"(?<!\d)(19|20)\d\d[-_.]?(0[1-9]|1[0-2])"
+_RAIN_WORDS = r"prec\w*|rain\w*|prcp|ppt|chirps?|imerg|gpm|trmm|gsmap|persiann|cmorph|mswep|tamsat|qp[ef]|radar|radolan"
 _STANDARD_GRAVITY = 9.80665  # m/s², by which geopotential becomes height
 _METRES = {
     r"|m|met(er|re)s?|gpm|m ?(a\.?s\.?l\.?|above .*)": 1.0,
@@ -33,21 +34,21 @@ _METRES = {
 }
 # Codes for no value that maps often carry without declaring them.
 _USUAL_FILLS = (-9999, -32767, -32768, -99999)
-_UNDECLARED_FILL = 1e15
+_FEWEST_AMOUNTS, _LEAST_DRY_SHARE = 20, 0.1  # in a map that says nothing of itself, before it is suspected of rain
 _ELEVATIONS = (-11_100, 8_900)  # metres: from the deepest trench to the highest summit
 
 
 @dataclass(frozen=True)
 class Tile:
-    """One file of a map. `load` gives the values at (rows, columns) of its axes, in the file's units."""
+    """One file of a map. `load` reads the field at `place`, as that of `Fields` does."""
 
-    name: str
+    file: File
     variable: str
     description: str
     units: str
-    lat: np.ndarray
-    lon: np.ndarray
+    cells: Cells
     load: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+    place: int
 
 
 @dataclass(frozen=True)
@@ -68,19 +69,58 @@ class StaticMap:
     def notes(self) -> list[str]:
         if self.is_elevation:
             return ["It has no time axis, and is taken as the height of the ground, in metres."]
-        return ["It has no time axis, so it is a static field and not rain. If it is terrain, name it `elevation`."]
+        return [
+            "It has no time axis, so it is taken as a static field. If it is terrain, name the source `elevation`; "
+            "if it is rain, state its `units`, `start` and `interval`."
+        ]
 
-    def read(self, tile: Tile, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    def span(self) -> tuple[np.ndarray, np.ndarray]:
+        """The latitudes and the longitudes of all tiles' rows and columns."""
+        lats, lons = zip(*(tile.cells.span() for tile in self.tiles), strict=True)
+        return np.concatenate(lats), np.concatenate(lons)
+
+    def blocks(self, tile: Tile, rows: np.ndarray, columns: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Part of a tile, a few rows at a time: those rows, and their values."""
+        if rows.size and columns.size:
+            for part in np.array_split(rows, min(len(rows), math.ceil(rows.size * columns.size / BLOCK_VALUES))):
+                yield part, self._read(tile, part, columns)
+
+    def summary(self) -> dict[str, Any]:
+        """What `primer inspect` shows. The values are in metres for elevation, and else in the file's units."""
+        low, high, total, known = np.inf, -np.inf, 0.0, 0
+        for tile in self.tiles:
+            for _, values in self.blocks(tile, *map(np.arange, tile.cells.shape)):
+                values = values[np.isfinite(values)]
+                low, high = values.min(initial=low), values.max(initial=high)
+                total, known = total + float(values.sum(dtype=float)), known + values.size
+        if not known:
+            raise InputError(f"{self.tiles[0].file.name}: every value is missing. Check `variable` and `missing`.")
+        lat, lon = self.span()
+        n_sites = sum(math.prod(tile.cells.shape) for tile in self.tiles)
+        figures = {"lat_min": lat.min(), "lat_max": lat.max(), "lon_min": ((lon + 180) % 360 - 180).min()}
+        figures |= {"lon_max": ((lon + 180) % 360 - 180).max(), "min": low, "mean": total / known, "max": high}
+        return {
+            "kind": self.kind,
+            "variable": self.variable,
+            "native_units": self.native_units,
+            "is_elevation": self.is_elevation,
+            "n_sites": n_sites,
+            **{key: float(f"{value:.7g}") for key, value in figures.items()},
+            "n_missing": n_sites - known,
+            "notes": self.notes,
+        }
+
+    def _read(self, tile: Tile, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Part of a tile, (row, column), NaN where missing."""
-        values = tile.load(np.zeros(1, int), rows, columns)[0]
+        values = tile.load(np.array([tile.place]), rows, columns)[0]
         coded = np.isin(values, np.array([*self.missing, *_USUAL_FILLS], np.float32))
-        values[coded | (np.abs(values) > _UNDECLARED_FILL)] = np.nan
+        values[coded | (np.abs(values) > UNDECLARED_FILL)] = np.nan
         if not self.is_elevation:
             return values
-        values *= _to_metres(self.native_units, tile.name)
+        values *= _to_metres(self.native_units, tile.file.name)
         if (odd := values[(values < _ELEVATIONS[0]) | (values > _ELEVATIONS[1])]).size:
             raise InputError(
-                f"{tile.name}: {tile.variable} reaches {odd[0]:g} m, which no ground does. State its `units`, "
+                f"{tile.file.name}: {tile.variable} reaches {odd[0]:g} m, which no ground does. State its `units`, "
                 "such as ft, or its code for no value as `missing`."
             )
         return values
@@ -103,54 +143,84 @@ def _to_metres(units: str, place: str) -> float:
 
 
 def _description(variable: xr.DataArray) -> str:
-    return " ".join([str(variable.name), cf.attribute(variable, "standard_name"), cf.attribute(variable, "long_name")])
+    """What the file says that a variable is; blank if it is only GDAL's `Band1`."""
+    text = " ".join([str(variable.name), cf.attribute(variable, "standard_name"), cf.attribute(variable, "long_name")])
+    return re.sub(r"(GDAL )?Band( Number )?\d+", "", text).strip()
 
 
 def _maps(dataset: xr.Dataset, source: Source) -> list[str]:
     """The variables that could be the map. Terrain may have one time, as ERA5's geopotential does."""
-    found = []
+    found, time_dims = [], cf.time_dimensions(dataset)
     for name in [source.variable] if source.variable else map(str, dataset.data_vars):
-        if name not in dataset.variables or cf.is_coordinate(dataset, name):
+        if name not in dataset.variables or is_coordinate(name):
             continue
         variable = dataset[name]
         timeless = source.kind or _is_elevation(_description(variable)) or not any(cf.time_variables(dataset, variable))
-        if timeless and variable.dtype.kind in "fiub" and sum(size > 1 for size in variable.shape) == 2:
+        long_dims = {dim for dim, size in variable.sizes.items() if size > 1}
+        if timeless and variable.dtype.kind in "fiub" and len(long_dims) == 2 and not long_dims & time_dims:
             found.append(name)
     return [name for name in found if _is_elevation(_description(dataset[name]))] or found
 
 
-def _tile(file: File, source: Source) -> Tile | None:
-    """None if the file holds rain, stations or a series of anything."""
-    if file.format == "grib":
-        return None
+def _netcdf_tile(file: File, source: Source) -> Tile | None:
     with open_dataset(file) as dataset:
-        if not source.kind and cf.rain_variable(dataset, None, file.name) and not source.variable:
-            return None
-        if not (names := _maps(dataset, source)):
+        names = _maps(dataset, source)
+        if names and not source.kind:
+            rivals = dataset[names] if source.variable else dataset
+            is_series = any(size > 1 and dim in cf.time_dimensions(dataset) for dim, size in rivals.sizes.items())
+            if is_series or cf.rain_variable(rivals, None, file.name):
+                return None
+        if not names:
             return None
         variable = dataset[names[0]]
-        if not source.kind and names[0] == cf.rain_variable(dataset[names[:1]], None, file.name):
-            return None
-        if any(dataset.sizes[dim] > 1 for dim in cf.time_dimensions(dataset) & set(variable.dims)):
-            return None
-        if not (source.kind or source.variable) and any(dataset.sizes[dim] > 1 for dim in cf.time_dimensions(dataset)):
+        try:
+            lat_dim, lon_dim, cells = find_cells(file, dataset, variable, source.crs)
+        except InputError:
+            if source.kind or _is_elevation(_description(variable)):
+                raise
+            return None  # a table of stations, or whatever else the readers of rain will name
+        if lat_dim == lon_dim:
             return None
         if len(names) > 1:
             raise InputError(f"{file.name} has no time axis, and holds the maps {', '.join(names)}. State `variable`.")
-        (lat_dim, lat), (lon_dim, lon) = (
-            cf.axis(dataset, variable, one, file.name) for one in ("latitude", "longitude")
-        )
-        if lat_dim == lon_dim:
+        load = netcdf.Loader(file, names[0], {}, lat_dim, lon_dim)
+        return Tile(file, names[0], _description(variable), cf.attribute(variable, "units"), cells, load, 0)
+
+
+def _geotiff_tile(file: File, source: Source) -> Tile | None:
+    with geotiff.open_raster(file) as raster:
+        names = geotiff.band_variables(raster)
+        bands = [band for band, name in enumerate(names) if source.variable in (None, name, str(band + 1))]
+        if len(bands) != 1:
             return None
-        load = Loader(file, names[0], {}, lat_dim, lon_dim)
-        return Tile(file.name, names[0], _description(variable), cf.attribute(variable, "units"), lat, lon, load)
+        band, cells = bands[0], geotiff.raster_cells(raster, source.crs, file.name)
+        description, units = raster.descriptions[band] or "", geotiff.band_units(raster, band)
+        return Tile(file, names[band], description, units, cells, geotiff.Loader(file), band)
+
+
+def _tile(file: File, source: Source) -> Tile | None:
+    """None if the file holds rain, stations or a series of anything."""
+    if file.format == "tiff":
+        return _geotiff_tile(file, source)
+    return None if file.format == "grib" or radar.is_composite(file) else _netcdf_tile(file, source)
+
+
+def _looks_like_rain(tile: Tile) -> bool:
+    """Whether the middle rows are dry in places, and elsewhere hold many fractions, as no mask or class does."""
+    n_rows, n_columns = tile.cells.shape
+    count = min(n_rows, max(1, BLOCK_VALUES // n_columns))
+    values = tile.load(np.array([tile.place]), (n_rows - count) // 2 + np.arange(count), np.arange(n_columns))
+    values = values[(values >= 0) & (values < UNDECLARED_FILL)]
+    return len(np.unique(values[values % 1 > 0])) > _FEWEST_AMOUNTS and (values == 0).mean() > _LEAST_DRY_SHARE
 
 
 def _may_be_rain(tile: Tile, source: Source) -> bool:
-    stem = os.path.basename(tile.name)
-    in_rain_units = re.match(r"mm|kg ?/? ?m|in(ch|$)", (source.units or tile.units).lower())
-    timed = source.interval or source.stamp or source.accumulation
-    return bool(in_rain_units or timed or re.search(_DATE, stem) or _says(f"{stem} {tile.description}", _RAIN_WORDS))
+    about = f"{tile.file.stem} {tile.description}"
+    in_rain_units = re.match(r"mm|kg ?/? ?m|in(ch|$)", tile.units.lower())
+    stated = source.units or source.interval or source.stamp or source.accumulation or source.start
+    return bool(in_rain_units or stated or geotiff.times_in(about)[0] or _says(about, _RAIN_WORDS)) or (
+        not (tile.description or tile.units) and _looks_like_rain(tile)
+    )
 
 
 def open_static(source: Source, files: list[File], name: str = "") -> StaticMap | None:
@@ -171,14 +241,14 @@ def open_static(source: Source, files: list[File], name: str = "") -> StaticMap 
             f"{files[tiles.index(None)].name} holds no single map of latitude and longitude. Check `variable`, "
             "or save one map, with no time axis, as NetCDF or GeoTIFF."
         )
-    about = f"{name} {os.path.basename(maps[0].name)} {maps[0].description}"
+    about = f"{name} {maps[0].file.stem} {maps[0].description}"
     is_elevation = _is_elevation(about) and not _says(about, _RAIN_WORDS)
     if not (source.kind or is_elevation) and _may_be_rain(maps[0], source):
         return None
     for tile in maps[1:]:
-        if (tile.variable, tile.units) != (maps[0].variable, maps[0].units) or same_cells(tile, maps[0]):
+        if (tile.variable, tile.units) != (maps[0].variable, maps[0].units) or tile.cells.matches(maps[0].cells):
             raise InputError(
-                f"{maps[0].name} and {tile.name} have no time axis, and are not tiles of one map. Make each a "
-                "source of its own; or, if they hold rain, give them their times."
+                f"{maps[0].file.name} and {tile.file.name} have no time axis, and are not tiles of one map. Make each "
+                "a source of its own; or, if they hold rain, give them their times."
             )
-    return StaticMap(maps, source.units or maps[0].units, is_elevation, missing_codes(source, maps[0].name))
+    return StaticMap(maps, source.units or maps[0].units, is_elevation, missing_codes(source, maps[0].file.name))

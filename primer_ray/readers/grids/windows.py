@@ -10,17 +10,22 @@ from primer_ray.config.section import duration
 from primer_ray.config.source import time_of_day, time_zone
 from primer_ray.data.intervals import DAY, HOUR, spell, usual
 from primer_ray.errors import InputError
+from primer_ray.readers.grids.cells import Axes
 from primer_ray.readers.grids.fields import Fields, Stack
-from primer_ray.readers.grids.trend import runs_on
+from primer_ray.readers.grids.trend import Trend, trend_at_restarts, trend_within
 from primer_ray.readers.grids.units import Unit
 
 _GFS_BUCKET = 6 * HOUR
 _MONTH = np.timedelta64(28, "D")  # or more
+_FEWEST_DAYS = 5  # in which a daily series that only rises is suspect
 
 
 @dataclass(frozen=True)
 class Windows:
-    """Running totals share an origin; an origin of NaT is unknown, and so is that field's own rain."""
+    """The time over which each field was summed, and a note on how that is known.
+
+    Running totals share an origin; an origin of NaT is unknown, and so is that field's own rain.
+    """
 
     origins: np.ndarray
     ends: np.ndarray
@@ -74,7 +79,7 @@ def _stamp(fields: Fields, stamps: np.ndarray, length: np.timedelta64) -> str:
         return "start"
     if fields.maker == "imerg" and not offset:
         return "start"
-    if fields.maker == "ecmwf" and length == HOUR:
+    if fields.maker == "radar" or (fields.maker == "ecmwf" and length == HOUR):
         return "end"
     if offset * 2 == length and length != DAY:  # 12 UTC is as often the end of a rain day as its middle
         return "middle"
@@ -104,23 +109,55 @@ def _running(stack: Stack, stamps: np.ndarray, accumulation: str, detected: bool
     return Windows(origins, stamps, "Values are totals since the first time; they were differenced.")
 
 
+def _tenths_of_a_degree(cells: Axes) -> bool:
+    return np.allclose(np.abs(np.diff(cells.lat)), 0.1, atol=2e-3)
+
+
+def _own_windows_hold(fields: Fields, stamps: np.ndarray, lengths: np.ndarray, source: Source, unit: Unit) -> bool:
+    """Whether the windows that the files state are used. The user's word overrules them."""
+    if fields.maker != "radar" or source.stamp:
+        return not (source.stamp or source.interval)
+    if source.interval or unit.seconds:  # a radar's rate stands for all the time until the next
+        return bool(
+            usual(lengths)
+            == (_length(fields, stamps, source, unit) if source.interval else _spacing(stamps) or usual(lengths))
+        )
+    return True
+
+
+def _check_overlap(fields: Fields, gap: np.timedelta64 | None, source: Source, unit: Unit) -> None:
+    """Totals of 24 hours given every 6 would count each storm four times."""
+    if fields.named_length and gap and fields.named_length > gap and not (source.interval or unit.seconds):
+        raise InputError(
+            f"{fields.file.name}: by its name, {fields.variable} covers {spell(fields.named_length)}, but it is given "
+            f"every {spell(gap)}. State `interval: {spell(fields.named_length)}` to keep those that do not overlap, "
+            f"or `interval: {spell(gap)}` if the name is out of date."
+        )
+
+
 def of_series(stack: Stack, source: Source, unit: Unit) -> Windows:
     """Windows of a gridded series."""
     fields, stamps = stack.files[0], stack.gather("stamps")
     origins, ends = stack.gather("origins"), stack.gather("ends")
     if source.accumulation in ("daily", "start"):
         return _running(stack, np.where(np.isnat(ends), stamps, ends), source.accumulation)
-    if not np.isnat(origins).any() and not (source.stamp or source.interval):
+    if not np.isnat(origins).any() and _own_windows_hold(fields, stamps, ends - origins, source, unit):
         return Windows(origins, ends, "")
 
     gap = _spacing(stamps)
-    if not source.accumulation and not unit.seconds and fields.maker != "imerg" and np.isnat(origins).all():
-        within_days = runs_on(stack, _midnights(stamps), stamps, unit) if gap and gap < DAY else None
+    _check_overlap(fields, gap, source, unit)
+    may_run_on = not unit.seconds and fields.maker not in ("imerg", "radar") and np.isnat(origins).all()
+    if may_run_on and not source.accumulation:
+        since = _midnights(stamps) if gap and gap < DAY else np.full_like(stamps, stamps.min() - DAY)
+        trend = trend_within(stack, since, stamps, unit)
         # ERA5-Land's attributes are ERA5's to the letter. Its grid is the only hint.
-        land = fields.maker == "ecmwf" and np.allclose(np.abs(np.diff(fields.lat)), 0.1, atol=2e-3)
-        if within_days and land:
+        land = fields.maker == "ecmwf" and isinstance(fields.cells, Axes) and _tenths_of_a_degree(fields.cells)
+        if land and gap and gap < DAY and trend is Trend.RISES:
             return _running(stack, stamps, "daily", detected=True)
-        if within_days or (land and within_days is None and not source.interval):
+        untold = land and not source.interval and (trend is Trend.UNSEEN or not gap or gap >= DAY)
+        # From month to month a wet season rises, and between two days a storm does.
+        telling = gap and (gap < DAY or (gap < _MONTH and len(stamps) >= _FEWEST_DAYS))
+        if untold or (telling and trend in (Trend.RISES, Trend.MOSTLY_RISES)):
             raise InputError(
                 f"{fields.file.name}: {fields.variable} may hold running totals, and the file does not say. "
                 "State `accumulation`: daily (since 00 UTC, as in ERA5-Land), start (since the first time) "
@@ -173,20 +210,24 @@ def of_forecast(stack: Stack, inits: np.ndarray, source: Source, unit: Unit) -> 
     if not np.isnat(origins).any():
         return Windows(origins, ends, "")
     if source.interval or source.stamp:
+        _check_overlap(fields, _spacing(stamps - inits), source, unit)
         return _amounts(fields, stamps, source.model_copy(update={"stamp": source.stamp or "end"}), unit)
+    _check_overlap(fields, _spacing(stamps - inits), source, unit)
     separate = Windows(_previous(inits, stamps), stamps, "Each value covers the time since the lead before it.")
     if source.accumulation == "none" or unit.seconds:
         return separate
 
-    rising = runs_on(stack, inits, stamps, unit)
-    if rising or (rising is None and fields.maker == "ecmwf"):
+    trend = trend_within(stack, inits, stamps, unit)
+    if trend is Trend.RISES or (trend is Trend.UNSEEN and fields.maker == "ecmwf"):
         return from_start
-    in_buckets = runs_on(stack, buckets.origins, stamps, unit)
-    if in_buckets or (in_buckets is None and fields.maker == "ncep"):
-        return buckets
-    if rising is None:
-        raise InputError(
-            f"{fields.file.name}: too little rain falls to tell whether {fields.variable} holds running "
-            "totals. State `accumulation`: start (since the start of the run) or none."
-        )
-    return separate
+    in_buckets = trend_within(stack, buckets.origins, stamps, unit)
+    if in_buckets is Trend.RISES or (in_buckets is Trend.UNSEEN and fields.maker == "ncep"):
+        if trend is not Trend.MOSTLY_RISES or trend_at_restarts(stack, buckets.origins, stamps, unit) is Trend.VARIES:
+            return buckets
+    elif trend is Trend.VARIES and in_buckets is not Trend.MOSTLY_RISES:
+        return separate
+    cause = trend if trend is Trend.UNSEEN else Trend.MOSTLY_RISES
+    raise InputError(
+        f"{fields.file.name}: the values of {fields.variable} may be running totals, but {cause.value}. "
+        "State `accumulation`: start (since the start of the run) or none."
+    )

@@ -59,7 +59,7 @@ def test_a_path_with_no_file_is_refused(tmp_path, path):
         (cf_grid(RAIN).expand_dims(member=2), "2 values of 'member'"),
         (cf_grid(RAIN, lat=[1e5, 2e5, 3e5]), "no latitude axis"),
         (cf_grid(RAIN).drop_vars(["time", "time_bnds"]), "no times"),
-        (cf_grid(RAIN, units="m"), "above any rain ever measured.*`units`"),
+        (cf_grid(RAIN, units="m"), "rain.* ever measured.*`units`"),
         (cf_grid(RAIN * np.nan), "every value of precipitation is missing"),
     ],
 )
@@ -124,3 +124,20 @@ def test_hdf5_that_draws_on_another_file_is_refused(tmp_path, way):
             root.create_virtual_dataset("Grid/more", layout)
     with pytest.raises(InputError, match="'Grid/more' points to another file"):
         read(tmp_path / "a.h5")
+
+
+@pytest.mark.parametrize(
+    ("name", "start", "kind"),
+    [
+        ("a.hdf", b"\x0e\x03\x13\x01", "HDF4"),
+        ("a.bin", b"BUFR\x00\x01\x00\x04", "BUFR"),
+        ("a.tgz", bytes(257) + b"ustar", "tar archive"),
+        ("a.asc", b"NCOLS 4\r\nNROWS 3\r\n", "ESRI ASCII grid"),
+        ("N46E007.hgt", b"\x01\xf4" * 9, "raster with no header"),
+    ],
+)
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_a_sound_file_that_is_not_read_is_named_for_what_it_is(tmp_path, name, start, kind, pack):
+    (tmp_path / name).write_bytes(pack(start + bytes(100)))
+    with pytest.raises(InputError, match=f"{kind}.*which is not read"):
+        read(tmp_path / name)

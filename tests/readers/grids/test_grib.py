@@ -1,5 +1,6 @@
 import zipfile
 
+import eccodes
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -94,7 +95,70 @@ def test_steps_may_be_in_minutes(tmp_path):
     assert (record.starts[0], record.ends[0]) == (START + HOUR // 4, START + 3 * HOUR // 4)
 
 
-def test_several_ensemble_members_are_refused(tmp_path):
-    members = [grib(RAIN[n] / 1000, (0, 6), number=n) for n in (1, 2)]
-    with pytest.raises(InputError, match="2 ensemble members"):
-        read(write(tmp_path / "a", *members))
+def test_an_ensemble_is_read_as_the_mean_of_its_members_whatever_files_they_come_in(tmp_path):
+    for member in range(3):
+        totals = enumerate((member + 1) * TOTALS / 1000, 1)
+        write(tmp_path / f"{member}.grib", *(grib(total, (0, 6 * lead), number=member) for lead, total in totals))
+    record, values = read(tmp_path / "*.grib")
+    assert_allclose(values, 2 * RAIN, atol=1e-3)
+    assert any("3 members" in note for note in record.notes)
+    write(tmp_path / "3.grib", grib(TOTALS[0] / 1000, (0, 6), number=3))
+    with pytest.raises(InputError, match="do not all have the same lead times"):
+        read(tmp_path / "*.grib")
+
+
+@pytest.mark.parametrize(("template", "word"), [(9, "probability"), (10, "percentile")])
+def test_a_statistic_filed_under_rain_is_not_rain(tmp_path, template, word):
+    statistic = gfs(10 * RAIN[0], (0, 6), productDefinitionTemplateNumber=template)
+    with pytest.raises(InputError, match=word):
+        read(write(tmp_path / "a", statistic))
+    assert_allclose(read(write(tmp_path / "b", statistic, gfs(RAIN[1], (0, 6))))[1][0], RAIN[1], atol=1e-4)
+
+
+@pytest.mark.parametrize(("number", "minutes", "share"), [(9, 60, 1), (41, 1440, 1), (1, 2, 1 / 30)])
+def test_mrms_covers_the_time_before_its_stamp_and_minus_three_is_no_coverage(tmp_path, number, minutes, share):
+    field = RAIN[0].copy()
+    field[0, 0] = -3
+    keys = {"centre": 161, "discipline": 209, "parameterCategory": 6, "parameterNumber": number}
+    record, values = read(write(tmp_path / "a", gfs(field, 0, **keys)))
+    assert (record.kind, record.starts[0], record.ends[0]) == ("grid", START - minutes * HOUR // 60, START)
+    assert_allclose(values[0], np.where(field < 0, np.nan, share * field), atol=1e-4)
+
+
+FIRST_POINT = {"latitudeOfFirstGridPointInDegrees": 40.0, "longitudeOfFirstGridPointInDegrees": 250.0}
+STEPS = {"Nx": 4, "Ny": 3, "DxInMetres": 30_000, "DyInMetres": 20_000, "jScansPositively": 1}
+GRIDS = {
+    "lambert": FIRST_POINT
+    | STEPS
+    | {"LaDInDegrees": 25, "LoVInDegrees": 265, "Latin1InDegrees": 25, "Latin2InDegrees": 25},
+    "polar_stereographic": FIRST_POINT | STEPS | {"LaDInDegrees": 60, "orientationOfTheGridInDegrees": 255},
+    "rotated_ll": {"latitudeOfSouthernPoleInDegrees": -40, "longitudeOfSouthernPoleInDegrees": 10},
+}
+
+
+def regridded(kind, **keys):
+    """A message of RAIN[0] on another grid, and the places of its values as ecCodes works them out."""
+    handle = eccodes.codes_new_from_message(gfs(RAIN[0], (0, 1)))
+    steps = {"iDirectionIncrementInDegrees": 0.25, "jDirectionIncrementInDegrees": 0.25} if "rot" in kind else {}
+    for key, value in {"gridType": kind, "shapeOfTheEarth": 6, **GRIDS[kind], **steps, **keys}.items():
+        eccodes.codes_set(handle, key, value)
+    eccodes.codes_set_values(handle, RAIN[0].ravel().astype(float))
+    places = [eccodes.codes_get_array(handle, key).reshape(3, 4) for key in ("latitudes", "longitudes")]
+    message = eccodes.codes_get_message(handle)
+    eccodes.codes_release(handle)
+    return message, places
+
+
+@pytest.mark.parametrize("kind", GRIDS)
+def test_projected_and_rotated_cells_lie_where_eccodes_puts_them(tmp_path, kind):
+    message, (lat, lon) = regridded(kind)
+    record, values = read(write(tmp_path / "a", message))
+    assert_allclose(record.centres(), [lat, (lon + 180) % 360 - 180], atol=1e-4)
+    assert_allclose(values[0], RAIN[0], atol=1e-4)
+
+
+def test_stage_iv_is_a_series_and_rows_may_run_to_and_fro(tmp_path):
+    message = regridded("lambert", generatingProcessIdentifier=182, alternativeRowScanning=1)[0]
+    record, values = read(write(tmp_path / "a", message))
+    assert record.kind == "grid"
+    assert_allclose(values[0], [RAIN[0, 0], RAIN[0, 1, ::-1], RAIN[0, 2]], atol=1e-4)

@@ -1,4 +1,5 @@
 import bz2
+import contextlib
 import gzip
 import itertools
 import zipfile
@@ -256,3 +257,99 @@ def test_a_run_saved_by_valid_time_starts_at_its_dry_step_zero(tmp_path):
     record, values = read(save(era5(totals, hours(5, step=6), "time"), tmp_path / "a.nc"), kind="forecast")
     assert set(record.inits) == {START}
     assert_allclose(values, rain, atol=1e-4)
+
+
+def test_the_members_of_a_forecast_are_averaged(tmp_path):
+    rain = showers(16).reshape(2, 8, 3, 4)
+    members = xr.concat([forecast(scale * rain.cumsum(axis=1) / 1000, "tp", "m") for scale in (1, 3)], "number")
+    record, values = read(save(members, tmp_path / "a.nc"))
+    assert_allclose(values[np.lexsort((record.starts, record.inits))], 2 * rain.reshape(16, 3, 4), atol=1e-3)
+
+
+@pytest.mark.parametrize("lead", [4, 5], ids=["where GFS restarts", "within a bucket"])
+def test_running_totals_that_fall_in_a_few_cells_are_taken_for_neither_amounts_nor_buckets(tmp_path, lead):
+    totals = showers(16).reshape(2, 8, 3, 4).cumsum(axis=1) + 5
+    totals[:, lead:, 0] -= 5 + totals[:, lead, None, 0] - totals[:, lead - 1, None, 0]
+    with pytest.raises(InputError, match="`accumulation`"):
+        read(save(forecast(totals, "tp", "kg m**-2", GRIB_centre="kwbc"), tmp_path / "a.nc"))
+
+
+def test_days_that_only_rise_are_not_taken_for_amounts(tmp_path):
+    rain = showers(8)
+    path = save(cf_grid(rain.cumsum(axis=0), step=24, bounds=False), tmp_path / "a.nc")
+    with pytest.raises(InputError, match="`accumulation`"):
+        read(path)
+    assert_allclose(read(path, accumulation="start")[1], rain[1:], atol=1e-4)
+
+
+def test_totals_that_are_longer_than_their_spacing_are_not_counted_several_times(tmp_path):
+    rain = showers(9)
+    path = save(cf_grid(rain, step=6, bounds=False).rename(precipitation="total_precipitation_24hr"), tmp_path / "a.nc")
+    with pytest.raises(InputError, match="`interval: 1d`"):
+        read(path, stamp="end")
+    record, values = read(path, stamp="end", interval="1d")
+    assert_array_equal(record.ends, hours(3, step=24))
+    assert_array_equal(values, rain[::4])
+
+
+@pytest.mark.parametrize(
+    ("name", "long_name", "is_rain"),
+    [
+        ("precip", "Precipitation anomaly", False),
+        ("pr", "Precipitable water", False),
+        ("rf", "Surface runoff", False),
+        ("q", "Deep drainage", False),
+        ("h", "Terrain height", False),
+        ("pr", "Rainfall corrected with a climatology", True),
+        ("Precipitation_surface", "Precipitation @ Ground or water surface", True),
+    ],
+)
+def test_a_variable_in_mm_is_rain_only_if_its_description_agrees(tmp_path, name, long_name, is_rain):
+    dataset = cf_grid(showers(3)).rename(precipitation=name)
+    dataset[name].attrs["long_name"] = long_name
+    with contextlib.nullcontext() if is_rain else pytest.raises(InputError, match="known as rain"):
+        assert read(save(dataset, tmp_path / "a.nc"))[0].variable == name
+
+
+def with_times(rain, numbers, units, rain_units="mm", **attributes):
+    """With bounds from each number to the next."""
+    dataset = cf_grid(rain, units=rain_units).assign(time_bnds=(("time", "nv"), np.c_[numbers, numbers + 1]))
+    return dataset.assign_coords(time=("time", numbers + 0.5, {"units": units, **attributes}))
+
+
+def test_the_day_before_an_absent_leap_day_is_one_day_long(tmp_path):
+    dataset = with_times(np.ones((3, 3, 4)), np.arange(3), "days since 2020-02-27", "mm/day", calendar="noleap")
+    record, values = read(save(dataset, tmp_path / "a.nc"))
+    assert_array_equal(record.starts, np.array(["2020-02-27", "2020-02-28", "2020-03-01"], "datetime64[s]"))
+    assert_array_equal(values, 1)
+
+
+@pytest.mark.parametrize(
+    ("rest", "hour"),
+    [("00:00:00 +09:00", -9), ("00:00 UTC+9", -9), ("0:0:0.0 -6:00", 6), ("00:00:00Z", 0), ("UTC", 0), ("09", 9)],
+)
+def test_an_offset_or_an_hour_in_the_time_units_is_honoured(tmp_path, rest, hour):
+    dataset = with_times(showers(3), np.arange(3), f"hours since 2020-01-01 {rest}")
+    assert read(save(dataset, tmp_path / "a.nc"))[0].starts[0] == START + hour * HOUR
+
+
+@pytest.mark.parametrize(("rest", "attributes"), [(" 00:00:00 JST", {}), ("", {"time_zone": "JST"})])
+def test_a_zone_that_is_only_named_is_asked_for(tmp_path, rest, attributes):
+    path = save(with_times(showers(3), np.arange(3), f"hours since 2020-01-01{rest}", **attributes), tmp_path / "a.nc")
+    with pytest.raises(InputError, match=r"JST.*`timezone`"):
+        read(path)
+    assert read(path, timezone="Asia/Tokyo")[0].starts[0] == START - 9 * HOUR
+
+
+def test_a_file_with_no_times_takes_them_from_start(tmp_path):
+    rain = showers(3)
+    path = save(cf_grid(rain, bounds=False).drop_vars("time"), tmp_path / "a.nc")
+    record, values = read(path, start="2020-01-01T06:00", interval="6h")
+    assert_array_equal(record.starts, hours(3, first=6, step=6))
+    assert_array_equal(values, rain)
+
+
+def test_a_sum_that_gives_its_start_beside_its_end_needs_no_stamp(tmp_path):
+    dataset = cf_grid(showers(1), bounds=False).isel(time=0).assign(start_time=START - HOUR // 6)
+    record = read(save(dataset, tmp_path / "a.nc"))[0]
+    assert (record.starts[0], record.ends[0]) == (START - HOUR // 6, START)
