@@ -118,7 +118,7 @@ def write_ifs(path, rain, step, init=START):
 def write_geotiff(path, values, west=19.875, north=10.625, size=0.25, crs="EPSG:4326", names=(), **profile):
     """Bands (band, row, column) whose first row is the southernmost. By default the cells are those of LAT and LON."""
     count, height, width = values.shape
-    transform = rasterio.transform.from_origin(west, north, size, size)
+    transform = rasterio.Affine(size, 0, west, 0, -size, north)
     with rasterio.open(path, "w", "GTiff", width, height, count, crs, transform, values.dtype, **profile) as raster:
         raster.write(values[:, ::-1])
         if names:

@@ -9,11 +9,12 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from primer_ray.data import blocks, grids, writing
+from primer_ray.data import writing
 from primer_ray.data.domain import Domain
 from primer_ray.data.manifest import read_manifest
 from primer_ray.data.prepared import Prepared
 from primer_ray.errors import InputError
+from primer_ray.prepare import blocks, grids
 from primer_ray.prepare.forecasts import forecast_on_domain
 from primer_ray.prepare.preparation import prepare
 from primer_ray.readers.grids import catalogue
@@ -183,10 +184,14 @@ def test_the_fingerprint_follows_files_and_the_settings_that_matter(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("modules", "heavy"), [("inputs", {"xarray", "pandas"}), ("inspection, starter", {"torch", "ray"})]
+    ("modules", "heavy"),
+    [
+        ("primer_ray.store.inputs", {"xarray", "pandas"}),
+        ("primer_ray.readers.inspection, primer_ray.prepare.starter", {"torch", "ray"}),
+    ],
 )
 def test_imports_stay_light(modules, heavy):
-    code = f"import sys; from primer_ray.data import {modules}; print(*sys.modules)"
+    code = f"import sys; import {modules}; print(*sys.modules)"
     assert not heavy & set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
 
 

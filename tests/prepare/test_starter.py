@@ -38,7 +38,7 @@ def test_a_heap_of_files_becomes_a_config_that_runs_from_wherever_it_is_moved(tm
     assert kinds == {"early": "grid", "final": "grid", "ifs": "forecast", "gauges": "gauges"}
     assert config.sources["early"].path.endswith("early_*.nc")
     assert (config.ensembles["fused"].background, config.ensembles["fused"].gauges) == (["early", "final"], "gauges")
-    assert (manifest.domain.shape, manifest.interval, manifest.steps) == ((3, 4), "1d", 20)
+    assert (manifest.domain.shape, manifest.interval, manifest.steps) == ((6, 8), "1d", 20)  # a gauge in each cell
     assert config.periods.spans() == manifest.periods
 
 

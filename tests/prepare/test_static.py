@@ -2,18 +2,22 @@ import numpy as np
 import pyproj
 import pytest
 import xarray as xr
+import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from primer_ray.config import Source
+from primer_ray.data.domain import Domain
 from primer_ray.data.prepared import Prepared
+from primer_ray.data.static import StaticField
 from primer_ray.errors import InputError
 from primer_ray.prepare import static
 from primer_ray.prepare.preparation import prepare
+from primer_ray.readers import open_input
 from primer_ray.readers.grids import static as reader
 from primer_ray.readers.inspection import inspect
-from tests.files import cf_grid, config_of, save, showers, write_geotiff, write_ifs
+from tests.files import cf_grid, config_of, showers, write_geotiff, write_ifs
 
-RAIN = cf_grid(showers(10))  # from 9.875° to 10.625° N, and from 19.875° to 20.875° E
+DOMAIN = Domain(9.875, 19.875, 0.25, 3, 4)  # that of `cf_grid`
 LAT, LON = np.arange(8.05, 13, 0.1), np.arange(18.05, 23, 0.1)
 
 
@@ -27,10 +31,13 @@ def terrain(name="elevation", units="m", lat=LAT, lon=LON, scale=1):
     )
 
 
-def prepared(folder, source, name="map", rain=RAIN):
-    config = config_of(folder, {"rain": rain, name: source})
-    manifest = prepare(config)
-    return Prepared(config.output).static(name), manifest
+def prepared(folder, source, name="map", domain=DOMAIN):
+    """The stored field, its entry in the manifest, and the findings."""
+    opened = open_input(config_of(folder, {name: source}).sources[name], name)
+    entry, findings = static.prepare_static(name, opened, domain, str(folder))
+    store = zarr.open_group(folder / "prepared" / f"{name}.zarr", mode="r")
+    field = StaticField(store["lat"][:], store["lon"][:], store["values"][:], store["values"].attrs["is_elevation"])
+    return field, entry, findings
 
 
 @pytest.mark.parametrize(
@@ -42,18 +49,17 @@ def prepared(folder, source, name="map", rain=RAIN):
     ],
     ids=["metres", "feet", "geopotential"],
 )
-def test_terrain_keeps_its_cells_around_the_domain_and_has_no_say_in_the_layout(tmp_path, dataset):
-    field, manifest = prepared(tmp_path, dataset)
+def test_terrain_keeps_its_cells_around_the_domain(tmp_path, dataset):
+    field = prepared(tmp_path, dataset)[0]
     assert field.is_elevation
     assert_allclose([field.lat[[0, -1]], field.lon[[0, -1]]], [[9.05, 11.45], [19.05, 21.75]])
     assert_allclose(field.values, slope(field.lat[:, None], field.lon), rtol=1e-6)
-    assert (manifest.sources["map"].kind, manifest.domain.shape, manifest.steps) == ("static", (3, 4), 10)
 
 
 def test_a_global_map_is_joined_across_its_seam(tmp_path):
     lon = np.arange(0.5, 360)
     world = xr.Dataset({"forest": (("lat", "lon"), np.tile(lon, (50, 1)))}, {"lat": LAT, "lon": lon})
-    field = prepared(tmp_path, world, rain=cf_grid(showers(10), lon=[-0.375, -0.125, 0.125, 0.375]))[0]
+    field = prepared(tmp_path, world, domain=Domain(10, -0.5, 0.25, 3, 4))[0]
     assert not field.is_elevation
     assert_array_equal(field.values[0], field.lon % 360)
     assert field.lon[0] < -1.25 < 1.25 < field.lon[-1]
@@ -103,7 +109,7 @@ def test_a_map_that_cannot_be_used_is_refused_with_the_cause(tmp_path, dataset, 
 
 
 def test_a_map_that_covers_part_of_the_domain_is_reported(tmp_path):
-    findings = prepared(tmp_path, terrain(lon=LON[:24]))[1].findings
+    findings = prepared(tmp_path, terrain(lon=LON[:24]))[2]
     assert any("COVERS 50%" in finding.message for finding in findings)
 
 
@@ -121,14 +127,16 @@ def test_the_digest_follows_the_values_near_the_domain_alone(tmp_path):
     def digest(row):
         dataset = terrain()
         dataset["elevation"][row, 25] += 1
-        return prepared(tmp_path, dataset)[1].sources["map"].fitting_digest
+        return prepared(tmp_path, dataset)[1].fitting_digest
 
     assert digest(0) == digest(1) != digest(22)
 
 
-def test_a_forecast_among_several_backgrounds_and_a_map_as_one_are_refused(tmp_path):
-    sources = {"rain": RAIN, "map": terrain(), "ifs": write_ifs(tmp_path / "ifs", showers(2), 1)}
+def test_a_map_has_no_say_in_the_layout_and_is_no_background_nor_is_a_forecast_one_of_several(tmp_path):
+    sources = {"rain": cf_grid(showers(10)), "map": terrain(), "ifs": write_ifs(tmp_path / "ifs", showers(2), 1)}
     manifest = prepare(config_of(tmp_path, sources))
+    assert (manifest.domain, manifest.steps, manifest.sources["map"].kind) == (DOMAIN, 10, "static")
+    assert Prepared(str(tmp_path / "run")).static("map").is_elevation
     for background, cause in ((["rain", "ifs"], "ifs is a forecast"), ("map", "map was read as static")):
         with pytest.raises(InputError, match=cause):
             manifest.check_ensembles(config_of(tmp_path, sources, ensembles={"a": {"background": background}}))

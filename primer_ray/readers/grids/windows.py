@@ -101,12 +101,13 @@ def _amounts(fields: Fields, stamps: np.ndarray, source: Source, unit: Unit) -> 
     return Windows(origins, origins + length, f"Each time is taken as the {stamp} of its {spell(length)}.")
 
 
-def _running(stack: Stack, stamps: np.ndarray, accumulation: str, detected: bool = False) -> Windows:
+def _running(stamps: np.ndarray, accumulation: str, unit: Unit, detected: bool = False) -> Windows:
     if accumulation == "daily":
         reason = " (they never fall within a day, as in ERA5-Land)" if detected else ""
         return Windows(_midnights(stamps), stamps, f"Values are totals since 00 UTC{reason}; they were differenced.")
-    origins = np.full_like(stamps, stamps.min())
-    return Windows(origins, stamps, "Values are totals since the first time; they were differenced.")
+    # The count may have begun before the file does, so the first total is only there to be subtracted.
+    origins = np.full_like(stamps, stamps.min() - (0 if unit.seconds else 2) * np.ptp(stamps))
+    return Windows(origins, stamps, "Values are running totals; they were differenced.")
 
 
 def _tenths_of_a_degree(cells: Axes) -> bool:
@@ -140,7 +141,7 @@ def of_series(stack: Stack, source: Source, unit: Unit) -> Windows:
     fields, stamps = stack.files[0], stack.gather("stamps")
     origins, ends = stack.gather("origins"), stack.gather("ends")
     if source.accumulation in ("daily", "start"):
-        return _running(stack, np.where(np.isnat(ends), stamps, ends), source.accumulation)
+        return _running(np.where(np.isnat(ends), stamps, ends), source.accumulation, unit)
     if not np.isnat(origins).any() and _own_windows_hold(fields, stamps, ends - origins, source, unit):
         return Windows(origins, ends, "")
 
@@ -153,7 +154,7 @@ def of_series(stack: Stack, source: Source, unit: Unit) -> Windows:
         # ERA5-Land's attributes are ERA5's to the letter. Its grid is the only hint.
         land = fields.maker == "ecmwf" and isinstance(fields.cells, Axes) and _tenths_of_a_degree(fields.cells)
         if land and gap and gap < DAY and trend is Trend.RISES:
-            return _running(stack, stamps, "daily", detected=True)
+            return _running(stamps, "daily", unit, detected=True)
         untold = land and not source.interval and (trend is Trend.UNSEEN or not gap or gap >= DAY)
         # From month to month a wet season rises, and between two days a storm does.
         telling = gap and (gap < DAY or (gap < _MONTH and len(stamps) >= _FEWEST_DAYS))
