@@ -9,16 +9,23 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+_TABLE_WIDTH = 160  # characters; so wide that no name is cut short, whatever the terminal
+_KEY = (
+    "CRPS is the whole ensemble's error and MAE the mean absolute error, in mm per step: lower is better.\n"
+    "Bias (total over the gauges' total) and the spread-skill ratio (spread over error) are best at 1."
+)
+
 
 def show_logs() -> None:
+    """Print what `primer_ray.results` logs on standard output, and the package's other logs on standard error."""
     for name, result in (("primer_ray", False), ("primer_ray.results", True)):
         logger = logging.getLogger(name)
-        logger.handlers, logger.propagate = [_Current(result)], False
+        logger.handlers, logger.propagate = [_StreamHandler(result)], False
         logger.setLevel(logging.INFO)
 
 
-class _Current(logging.Handler):
-    """Looks the stream up for each line, since a progress bar replaces it while it is shown."""
+class _StreamHandler(logging.Handler):
+    """A log handler that looks its stream up for each line, since a progress bar replaces it while it is shown."""
 
     def __init__(self, result: bool) -> None:
         super().__init__()
@@ -29,6 +36,7 @@ class _Current(logging.Handler):
 
 
 def show_scores(scores: dict[str, Any], output: str) -> None:
+    """Print the summary and the table of a run's `scores.json`, and where its report is."""
     from primer_ray.verify.report.summary import score_rows, summary_lines
 
     print("", *summary_lines(scores), sep="\n")
@@ -39,11 +47,13 @@ def show_scores(scores: dict[str, Any], output: str) -> None:
             table.add_column(title, justify="right" if number else "left", no_wrap=True)
         for row in rows:
             table.add_row(*map(Text, row))
-        Console(width=160).print(table)
+        Console(width=_TABLE_WIDTH).print(table)
+        print(_KEY)
     print(f"Report: {output}/report/index.html")
 
 
 def show_fields(fields: dict[str, Any]) -> None:
+    """Print each key beside its value, or beside each of a list of values."""
     for key, value in fields.items():
         for line in value if isinstance(value, list) else [value]:
             print(f"{key:<13} {'-' if line is None else line}")

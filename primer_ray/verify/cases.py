@@ -12,6 +12,7 @@ BLOCK_VALUES = 4_000_000
 
 
 def blocks(count: int, values_each: int) -> Iterator[slice]:
+    """Slices that cover `count` items, each with as many as `BLOCK_VALUES` has room for."""
     size = max(1, BLOCK_VALUES // max(1, values_each))
     return (slice(first, first + size) for first in range(0, count, size))
 
@@ -29,7 +30,7 @@ def evenly(count: int, most: int) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Cases:
-    """In order of time; a forecast's in order of start, then lead time.
+    """A list of cases, in order of time; a forecast's in order of start, then lead time.
 
     Attributes:
         start: Of the interval that each case is valid for, UTC, datetime64[s].
@@ -84,6 +85,7 @@ class Cases:
         return list(zip(self.start.astype(int).tolist(), self.lead.astype(int).tolist(), strict=True))
 
     def include(self, other: "Cases") -> bool:
+        """Whether every case of `other` is among these."""
         return set(self.keys) >= set(other.keys)
 
     def follows(self) -> np.ndarray:

@@ -11,21 +11,28 @@ from primer_ray.verify.cases import Cases, blocks
 from primer_ray.verify.diagnostics.intensity import WET, Intensities
 from primer_ray.verify.gauges import Gauges
 from primer_ray.verify.scores import ratio
-from primer_ray.verify.statistics import Statistics
+from primer_ray.verify.statistics import GridStatistics, Statistics
 from primer_ray.verify.study import Baseline, StoredEnsemble
 
 logger = logging.getLogger(__name__)
 
 Method = StoredEnsemble | Baseline
 
+_ROUND_AMOUNTS = np.outer(10.0 ** np.arange(-1, 4), [1, 2, 5]).ravel()  # 0.1, 0.2, 0.5, 1, 2, ... mm
+_THRESHOLD_LEVELS = (0.9, 0.99)  # quantiles of the readings that stand for much rain and for heavy rain
+
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """Attributes:
-    statistics: Of the ensembles, their baselines, and any reference of theirs that holds these cases among others.
-    observed: The readings themselves, tallied as an ensemble of one.
-    readings: How many there were. One at which any method has no value is left out for all.
-    missing: At how many of them each method had no value.
+    """The statistics of all the methods that are scored on one sample of readings.
+
+    Attributes:
+        thresholds: In mm, ascending. The last stands for heavy rain.
+        statistics: Of the ensembles, their baselines, and any reference ensemble that holds these cases among others.
+        grids: What each ensemble's cells give, whether or not it is scored at points.
+        observed: Of the readings themselves, as an ensemble of one.
+        readings: How many there were. One at which any method has no value is left out for all.
+        missing: At how many of them each method had no value.
     """
 
     ensembles: list[StoredEnsemble]
@@ -33,6 +40,7 @@ class Comparison:
     truth: Gauges
     thresholds: np.ndarray
     statistics: dict[Method, Statistics]
+    grids: dict[StoredEnsemble, GridStatistics]
     observed: Statistics
     readings: int
     missing: Counter[Method]
@@ -47,21 +55,22 @@ class Comparison:
 
     @property
     def ranking(self) -> list[StoredEnsemble]:
+        """The ensembles, lowest CRPS first."""
         return sorted(self.ensembles, key=lambda ensemble: self.statistics[ensemble].mean("crps"))
 
     @property
-    def shown(self) -> list[Baseline]:
-        """The baselines that figures show: each ensemble's raw background and its strongest baseline."""
+    def featured_baselines(self) -> list[Baseline]:
+        """Those that figures show: each ensemble's raw background and its strongest baseline."""
         chosen = {baseline for one in self.ensembles for baseline in (one.raw, self.best_baseline(one))}
         return [baseline for baseline in self.baselines if baseline in chosen]
 
     @property
     def featured(self) -> list[Method]:
-        return [*self.ensembles, *self.shown]
+        return [*self.ensembles, *self.featured_baselines]
 
     @property
-    def fields(self) -> list[Method]:
-        """The methods that are whole fields, not values at stations."""
+    def gridded(self) -> list[Method]:
+        """The methods that give whole fields, not only values at stations."""
         return [*self.ensembles, *(baseline for baseline in self.baselines if baseline.kind == "raw")]
 
     @property
@@ -73,10 +82,56 @@ class Comparison:
         return self.cases[np.sort(np.argsort(-self.wetness, kind="stable")[:count])]
 
     def references(self, ensemble: StoredEnsemble) -> list[StoredEnsemble]:
-        return [one for one in self.statistics if isinstance(one, StoredEnsemble) and one.name in ensemble.references]
+        """Those of its reference ensembles that hold these cases."""
+        return [one for one in self.grids if one.name in ensemble.references]
 
     def best_baseline(self, ensemble: StoredEnsemble) -> Baseline | None:
         return min(ensemble.baselines, key=lambda baseline: self.statistics[baseline].mean("crps"), default=None)
+
+
+def compare(ensembles: list[StoredEnsemble], truth: Gauges) -> list[Comparison]:
+    """Score ensembles and their baselines at the stations of `truth`: one comparison for each set of cases."""
+    groups: dict[tuple[bytes, bytes], list[StoredEnsemble]] = {}
+    for ensemble in ensembles:
+        groups.setdefault((ensemble.cases.start.tobytes(), ensemble.cases.lead.tobytes()), []).append(ensemble)
+    comparisons = []
+    for group in groups.values():
+        wanted = {name for ensemble in group for name in ensemble.references}
+        references = [one for one in ensembles if one.name in wanted and one.cases.include(group[0].cases)]
+        comparisons.append(_score(group, references, truth))
+    return comparisons
+
+
+def _score(ensembles: list[StoredEnsemble], references: list[StoredEnsemble], truth: Gauges) -> Comparison:
+    cases, sites = ensembles[0].cases, truth.sites
+    grids = {one: GridStatistics(one.store, sites) for one in [*ensembles, *references]}
+    baselines = list(dict.fromkeys(baseline for ensemble in ensembles for baseline in ensemble.baselines))
+    logger.info(
+        "Scoring %s and %d baselines on %d steps", ", ".join(one.name for one in grids), len(baselines), len(cases)
+    )
+    thresholds = _thresholds(truth, cases)
+    observed = Statistics(cases, sites, 1, thresholds)
+    statistics: dict[Method, Statistics] = {}
+    readings, missing = 0, Counter[Method]()
+    members = max(MEMBERS, *(one.store.members for one in grids))
+    for block in blocks(len(cases), members * max(len(sites) * (2 * len(grids) + len(baselines)), len(sites.pairs[0]))):
+        some = cases[block]
+        read = truth.read(some.start)
+        cells = {one: grid.read(some) for one, grid in grids.items()}
+        drawn: dict[Method, np.ndarray] = {one: one.store.with_points(cells[one], some, sites) for one in grids}
+        drawn |= {baseline: baseline.draw(some, sites) for baseline in baselines}
+        lacking = {one: np.isfinite(read) & ~np.isfinite(values).all(-1) for one, values in drawn.items()}
+        readings += int(np.isfinite(read).sum())
+        missing.update({method: int(places.sum()) for method, places in lacking.items()})
+        shared = np.where(np.any(list(lacking.values()), axis=0), np.nan, read)
+        observed.add(block, shared[..., None], shared)
+        for one, grid in grids.items():
+            grid.score(cells[one], shared)
+        for method, values in drawn.items():
+            if method not in statistics:
+                statistics[method] = Statistics(cases, sites, values.shape[-1], thresholds)
+            statistics[method].add(block, values, shared)
+    return Comparison(ensembles, cases, truth, thresholds, statistics, grids, observed, readings, +missing)
 
 
 def _thresholds(truth: Gauges, cases: Cases) -> np.ndarray:
@@ -85,44 +140,5 @@ def _thresholds(truth: Gauges, cases: Cases) -> np.ndarray:
     for block in blocks(len(cases), 8 * len(truth.sites)):
         readings = truth.read(cases.start[block])
         intensities.add(readings[np.isfinite(readings)])
-    rounded = np.outer(10.0 ** np.arange(-1, 4), [1, 2, 5]).ravel()
-    reached = [rounded[rounded <= intensities.quantile(level)] for level in (0.9, 0.99)]
+    reached = [_ROUND_AMOUNTS[intensities.quantile(level) >= _ROUND_AMOUNTS] for level in _THRESHOLD_LEVELS]
     return np.unique([WET, *(amounts[-1] for amounts in reached if len(amounts))])
-
-
-def _hold(ensembles: list[StoredEnsemble], guests: list[StoredEnsemble], truth: Gauges) -> Comparison:
-    cases, sites = ensembles[0].cases, truth.sites
-    baselines = [baseline for ensemble in ensembles for baseline in ensemble.baselines]
-    methods: list[Method] = list(dict.fromkeys([*ensembles, *guests, *baselines]))
-    logger.info("Scoring %s on %d steps", ", ".join(one.name for one in methods), len(cases))
-    thresholds = _thresholds(truth, cases)
-    observed = Statistics(cases, sites, 1, thresholds)
-    statistics: dict[Method, Statistics] = {}
-    readings, missing = 0, Counter[Method]()
-    members = max(MEMBERS, *(one.store.members for one in ensembles + guests))
-    for block in blocks(len(cases), members * max(len(sites) * len(methods), len(sites.pairs[0]))):
-        read = truth.read(cases.start[block])
-        drawn = {method: method.draw(cases[block], sites) for method in methods}
-        lacking = {one: np.isfinite(read) & ~np.isfinite(values).all(-1) for one, values in drawn.items()}
-        readings += int(np.isfinite(read).sum())
-        missing.update({method: int(places.sum()) for method, places in lacking.items()})
-        shared = np.where(np.any(list(lacking.values()), axis=0), np.nan, read)
-        observed.add(block, shared[..., None], shared)
-        for method, values in drawn.items():
-            if method not in statistics:
-                statistics[method] = Statistics(cases, sites, values.shape[-1], thresholds)
-            statistics[method].add(block, values, shared)
-    return Comparison(ensembles, cases, truth, thresholds, statistics, observed, readings, +missing)
-
-
-def compare(ensembles: list[StoredEnsemble], truth: Gauges) -> list[Comparison]:
-    """One comparison for each set of cases, in the order of the ensembles."""
-    groups: dict[tuple[bytes, bytes], list[StoredEnsemble]] = {}
-    for ensemble in ensembles:
-        groups.setdefault((ensemble.cases.start.tobytes(), ensemble.cases.lead.tobytes()), []).append(ensemble)
-    comparisons = []
-    for group in groups.values():
-        wanted = {name for ensemble in group for name in ensemble.references}
-        guests = [one for one in ensembles if one.name in wanted and one.cases.include(group[0].cases)]
-        comparisons.append(_hold(group, guests, truth))
-    return comparisons

@@ -1,5 +1,6 @@
 """From a config and its output folder to a study: which ensembles meet which baselines, on which cases."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -66,6 +67,7 @@ class _Roster:
 
 
 def _open(prepared: Prepared, name: str) -> Store:
+    """The ensemble's store, whose cells must be the domain's to within a hundredth of one."""
     store = Store(ensemble_url(prepared.output, name), prepared.interval)
     axes = (store.lat, prepared.domain.lat), (prepared.domain.unwrap(store.lon), prepared.domain.lon)
     tolerance = prepared.domain.resolution / 100
@@ -74,44 +76,44 @@ def _open(prepared: Prepared, name: str) -> Store:
     return store
 
 
-def _about(ensemble: Ensemble, store: Store) -> dict[str, Any]:
+def _about(spec: Ensemble, store: Store) -> dict[str, Any]:
     """The store knows best how it was made; the config speaks for a store that does not say."""
-    stated = {"method": None if ensemble.method == "auto" else ensemble.method}
-    stated |= ensemble.model_dump(include={"prior", "tau"})
+    stated = {"method": None if spec.method == "auto" else spec.method} | spec.model_dump(include={"prior", "tau"})
     about = {key: store.attributes.get(key) or value for key, value in stated.items()}
-    return about | {"background": ensemble.background, "gauges": ensemble.gauges}
+    return about | {"background": spec.background, "gauges": spec.gauges}
 
 
-def _entrant(name: str, ensemble: Ensemble, store: Store, cases: Cases, roster: _Roster) -> StoredEnsemble:
-    fit = roster.fit(ensemble)
+def _ensemble(name: str, spec: Ensemble, store: Store, cases: Cases, roster: _Roster) -> StoredEnsemble:
+    fit = roster.fit(spec)
     if fit.background and not fit.background.cases("test").include(cases):
-        raise InputError(f"{store.url} holds times that {ensemble.background} does not. Run `primer generate` again.")
+        sources = " or ".join(spec.backgrounds)
+        raise InputError(f"{store.url} holds times that are not in {sources}. Run `primer generate` again.")
     return StoredEnsemble(
         name,
         store,
         cases,
-        roster.baselines(ensemble),
+        roster.baselines(spec),
         fit.background.fields if fit.background else None,
         fit.assimilated,
-        chosen_by_rain=isinstance(ensemble.events, Heaviest),
-        about=_about(ensemble, store),
+        chosen_by_rain=isinstance(spec.events, Heaviest),
+        about=_about(spec, store),
     )
 
 
-def _with_references(entrant: StoredEnsemble, entrants: list[StoredEnsemble], prepared: Prepared) -> StoredEnsemble:
-    """A reference is given the same background, under a gridded source's prior that gauges never tuned."""
+def _with_references(ensemble: StoredEnsemble, every: list[StoredEnsemble], prepared: Prepared) -> StoredEnsemble:
+    """A reference ensemble has the same background, under a gridded source's prior that gauges never tuned."""
 
     def is_reference(one: StoredEnsemble) -> bool:
         return one.about["prior"] in prepared.manifest.names("grid") and one.store.attributes.get("stage") != 2
 
-    alike = [one for one in entrants if one.about["background"] == entrant.about["background"]]
-    names = () if is_reference(entrant) else tuple(one.name for one in alike if is_reference(one))
-    return replace(entrant, references=names)
+    alike = [one for one in every if one.about["background"] == ensemble.about["background"]]
+    names = () if is_reference(ensemble) else tuple(one.name for one in alike if is_reference(one))
+    return replace(ensemble, references=names)
 
 
-def _prior(name: str, ensemble: Ensemble, store: Store, prepared: Prepared) -> Prior | None:
+def _prior(name: str, spec: Ensemble, store: Store, prepared: Prepared) -> Prior | None:
     known = prepared.manifest.names("gauges") + prepared.manifest.names("grid")
-    source = _about(ensemble, store)["prior"] or next(iter(known), None)
+    source = _about(spec, store)["prior"] or next(iter(known), None)
     starts = prepared.times[prepared.steps("train")]
     if source not in known or len(starts) < 2:
         return None
@@ -121,15 +123,17 @@ def _prior(name: str, ensemble: Ensemble, store: Store, prepared: Prepared) -> P
     return Prior(name, store, source, starts, gauges.read, gauges.sites) if gauges else None
 
 
-def configured_study(config: Config) -> Study:
+def configured_study(config: Config, skipped: Mapping[str, str] = {}) -> Study:
+    """The config's ensembles over the test period, less those in `skipped`, whose reasons become notes."""
     prepared = Prepared(config.output)
-    ensembles = prepared.manifest.ensembles(config)
-    stores = {name: _open(prepared, name) for name in ensembles}
-    roster = _Roster(prepared, list(ensembles.values()), config.seed)
-    entrants, priors, notes = [], [], []
-    for name, store in stores.items():
+    specs = {name: spec for name, spec in prepared.manifest.ensembles(config).items() if name not in skipped}
+    roster = _Roster(prepared, list(specs.values()), config.seed)
+    ensembles, priors = [], []
+    notes = [f"{name} was skipped: {reason.rstrip('.')}." for name, reason in skipped.items()]
+    for name, spec in specs.items():
+        store = _open(prepared, name)
         if store.cases is None:
-            if prior := _prior(name, ensembles[name], store, prepared):
+            if prior := _prior(name, spec, store, prepared):
                 priors.append(prior)
             else:
                 notes.append(f"{name} has no source in the training period to compare its climate with.")
@@ -140,28 +144,27 @@ def configured_study(config: Config) -> Study:
                 f"{name}: {outside:,} of its {len(store.cases):,} steps lie outside the test period and are not scored."
             )
         if len(cases):
-            entrants.append(_entrant(name, ensembles[name], store, cases, roster))
+            ensembles.append(_ensemble(name, spec, store, cases, roster))
     truth = prepared_gauges(prepared, ["test"])
     if truth is None:
         remedy = "give some stations the role `test`, or raise `holdout`"
         remedy = remedy if prepared.manifest.names("gauges") else "add a source of gauges"
         notes.insert(0, f"Nothing could be scored, since there is no test station: {remedy}.")
-    elif unmatched := [
-        one.name for one in entrants if not any(baseline.kind == "forest" for baseline in one.baselines)
-    ]:
+    elif unmatched := [one.name for one in ensembles if "forest" not in (other.kind for other in one.baselines)]:
         notes.append(
-            f"No forest or other correction could be fitted as a baseline to {', '.join(unmatched)}: "
+            f"No forest or other correction could be fitted as a baseline for {', '.join(unmatched)}: "
             "the training and validation periods hold too few steps with gauge readings and its evidence."
         )
     loss = storage.join(config.output, "model", "loss.png")
     return Study(
-        prepared.manifest.interval,
-        [_with_references(entrant, entrants, prepared) for entrant in entrants],
-        truth,
-        priors,
-        notes,
-        [finding.model_dump() for finding in prepared.manifest.findings],
-        storage.read_json(storage.join(config.output, "model", "fitted.json")) or {},
-        storage.read_bytes(loss) if storage.exists(loss) else None,
-        config.simulated,
+        interval=prepared.manifest.interval,
+        ensembles=[_with_references(one, ensembles, prepared) for one in ensembles],
+        truth=truth,
+        priors=priors,
+        notes=notes,
+        findings=[finding.model_dump() for finding in prepared.manifest.findings],
+        fitted=storage.read_json(storage.join(config.output, "model", "fitted.json")) or {},
+        loss_plot=storage.read_bytes(loss) if storage.exists(loss) else None,
+        simulated=config.simulated,
+        has_diffusion=config.model.diffusion,
     )

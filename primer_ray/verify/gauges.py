@@ -1,4 +1,4 @@
-"""Stations together with their readings."""
+"""Rain gauges for verification: stations together with their readings."""
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
@@ -12,8 +12,10 @@ from primer_ray.verify.sites import Sites
 
 @dataclass(frozen=True)
 class Gauges:
-    """Attributes:
-    read: From the starts of intervals to readings in mm, (step, site); NaN where there is none.
+    """A set of stations, and the means to read them.
+
+    Attributes:
+        read: From the starts of intervals to readings in mm, (step, site); NaN where there is none.
     """
 
     sites: Sites

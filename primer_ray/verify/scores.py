@@ -1,13 +1,26 @@
-"""Scores of ensembles against readings. Members lie on the last axis; `observed` has the other axes."""
+"""Scores of ensembles against readings. Members lie on the last axis; `observed` has the other axes.
+
+To add a score of single readings, write its function here and list it in `SCORES`, at the end. It is then averaged for
+every ensemble and baseline, and appears in `scores.json` and on the page, with its differences and their intervals.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import properscoring
 
+_ROUNDING = 1e-12  # of a sum of squares: a constant series leaves this much where its variance should be zero
+
 
 def fair_crps(members: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """mean |xᵢ − y| − Σᵢⱼ |xᵢ − xⱼ| / (2 m (m − 1)), whose expectation is the same for any m.
+    """The continuous ranked probability score: mean |xᵢ − y| − Σᵢⱼ |xᵢ − xⱼ| / (2 m (m − 1)), for m members.
 
-    For one member it is the absolute error.
+    In this fair form its expectation is the same for any m, if members are independent draws. For one member it is
+    the absolute error. Ferro (2014), Fair scores for ensemble forecasts, Q. J. R. Meteorol. Soc. 140.
+
+    Example:
+        >>> fair_crps(np.array([4.0, 0.0, 1.0]), np.array(2.0))  # 5/3 − 4/3
     """
     size = members.shape[-1]
     error = np.abs(members - observed[..., None]).mean(-1, dtype=float)
@@ -18,8 +31,32 @@ def fair_crps(members: np.ndarray, observed: np.ndarray) -> np.ndarray:
     return error - np.sort(members, axis=-1) @ weights
 
 
+def threshold_weighted_crps(members: np.ndarray, observed: np.ndarray, threshold: float) -> np.ndarray:
+    """The part of the fair CRPS that lies above a threshold: the CRPS once all lower values are raised to it.
+
+    It judges heavy rain without choosing cases by what fell, which would reward a method that is always too wet.
+    Gneiting and Ranjan (2011), J. Bus. Econ. Stat. 29; for ensembles, Allen, Ginsbourger and Ziegel (2023),
+    SIAM/ASA J. Uncertain. Quantif. 11.
+    """
+    return fair_crps(np.maximum(members, threshold), np.maximum(observed, threshold))
+
+
+def error_of_mean(members: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """The absolute error of the ensemble mean."""
+    return np.abs(members.mean(-1, dtype=float) - observed)
+
+
+def error_of_median(members: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """The absolute error of the ensemble median, which is the single value whose absolute error is least."""
+    ordered, size = np.sort(members, axis=-1), members.shape[-1]  # several times faster than `np.median`
+    return np.abs(ordered[..., [(size - 1) // 2, size // 2]].mean(-1, dtype=float) - observed)
+
+
 def expected_error(members: np.ndarray) -> np.ndarray:
-    """The squared error of its mean that a calibrated ensemble expects: s² (m + 1) / m."""
+    """The squared error of its mean that a calibrated ensemble expects: s² (m + 1) / m.
+
+    Fortin et al. (2014), Why should ensemble spread match the RMSE of the ensemble mean?, J. Hydrometeorol. 15.
+    """
     size = members.shape[-1]
     if size == 1:
         return np.zeros(members.shape[:-1])
@@ -27,7 +64,10 @@ def expected_error(members: np.ndarray) -> np.ndarray:
 
 
 def rank_counts(members: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """How often the reading takes each of the m + 1 ranks. A tie is shared among the ranks it spans."""
+    """How often the reading takes each of the m + 1 ranks. A tie is shared among the ranks it spans.
+
+    Hamill (2001), Interpretation of rank histograms for verifying ensemble forecasts, Mon. Weather Rev. 129.
+    """
     size = members.shape[-1]
     lowest = (members < observed[..., None]).sum(-1).ravel()
     beyond = (members <= observed[..., None]).sum(-1).ravel() + 1
@@ -36,14 +76,16 @@ def rank_counts(members: np.ndarray, observed: np.ndarray) -> np.ndarray:
 
 
 def brier(members: np.ndarray, observed: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
-    """(p − o)² for rain at or above each of the ascending thresholds, which become the last axis."""
+    """The score of Brier (1950), (p − o)², for rain at or above each ascending threshold, on a new last axis."""
     # properscoring counts values strictly above, and gauges often read a round number exactly.
     just_below = np.nextafter(np.asarray(thresholds, np.float32), np.float32(0))
     return properscoring.threshold_brier_score(observed, members, just_below, issorted=True)
 
 
 def variogram_terms(members: np.ndarray, observed: np.ndarray, pairs: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-    """(|yᵢ − yⱼ|^½ − mean |xᵢ − xⱼ|^½)² for each pair of stations.
+    """The variogram score's term for each pair of stations: (|yᵢ − yⱼ|^½ − mean |xᵢ − xⱼ|^½)².
+
+    Scheuerer and Hamill (2015), Variogram-based proper scoring rules, Mon. Weather Rev. 143.
 
     Args:
         members: (case, site, member).
@@ -66,9 +108,11 @@ def ratio(above: np.ndarray | float, below: np.ndarray | float) -> np.ndarray:
 
 
 def _centred(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """n² times the variance of x, that of y, and their covariance."""
     n, x, y, xx, yy, xy = sums
-    # A constant series leaves a rounding error where its variance should be zero.
-    spread_x, spread_y = (np.where(n * ss - s * s > 1e-12 * n * ss, n * ss - s * s, 0) for s, ss in ((x, xx), (y, yy)))
+    spread_x, spread_y = (
+        np.where(n * ss - s * s > _ROUNDING * n * ss, n * ss - s * s, 0) for s, ss in ((x, xx), (y, yy))
+    )
     return spread_x, spread_y, n * xy - x * y
 
 
@@ -79,7 +123,55 @@ def correlation(sums: np.ndarray) -> np.ndarray:
 
 
 def kge(sums: np.ndarray) -> np.ndarray:
-    """1 − √((r − 1)² + (σₓ/σᵧ − 1)² + (μₓ/μᵧ − 1)²) from `moments` of estimate x and reading y."""
+    """The Kling-Gupta efficiency, from `moments` of estimate x and reading y.
+
+    1 − √((r − 1)² + (σₓ/σᵧ − 1)² + (μₓ/μᵧ − 1)²). Gupta, Kling, Yilmaz and Martinez (2009), J. Hydrol. 377.
+    """
     spread_x, spread_y, _ = _centred(sums)
     parts = correlation(sums), np.sqrt(ratio(spread_x, spread_y)), ratio(sums[1], sums[2])
     return 1 - np.sqrt(sum((part - 1) ** 2 for part in parts))
+
+
+@dataclass(frozen=True)
+class Score:
+    """A score that each reading has, in mm, with 0 the best.
+
+    Attributes:
+        label: Its heading in tables.
+        meaning: Its entry among the page's terms.
+        compute: From members (case, site, member), readings (case, site) and the amount that counts as heavy rain,
+            to the score of each reading; NaN where the reading is.
+    """
+
+    label: str
+    meaning: str
+    compute: Callable[[np.ndarray, np.ndarray, float], np.ndarray]
+
+
+# By key in `scores.json`.
+SCORES = {
+    "crps": Score(
+        "CRPS",
+        "The continuous ranked probability score: the error of a whole ensemble, in mm. It is low only if members are "
+        "both near the reading and honestly spread. For a single value it is the absolute error. This is the fair "
+        "form, which does not favour larger ensembles.",
+        lambda members, observed, _: fair_crps(members, observed),
+    ),
+    "tw_crps": Score(
+        "Heavy-rain CRPS",
+        "The threshold-weighted CRPS: the part of the CRPS that lies above the amount that counts as heavy rain. "
+        "Both misses and false alarms raise it.",
+        threshold_weighted_crps,
+    ),
+    "mae": Score(
+        "MAE of mean",
+        "The mean absolute error of the ensemble mean. Rain is skewed, so the mean lies above most readings, and by "
+        "this score even a good ensemble can lose to its raw background.",
+        lambda members, observed, _: error_of_mean(members, observed),
+    ),
+    "mae_median": Score(
+        "MAE of median",
+        "The same for the ensemble median, which is the value to use where the absolute error matters.",
+        lambda members, observed, _: error_of_median(members, observed),
+    ),
+}

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 EARTH_RADIUS = 6371.0  # km
 KM_PER_DEGREE = EARTH_RADIUS * np.pi / 180
-MAX_PAIRS = 2000
+MAX_PAIRS = 2000  # bounds the cost of the spatial scores, which would grow with the square of the stations
 
 
 @dataclass(frozen=True, eq=False)

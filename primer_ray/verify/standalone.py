@@ -88,6 +88,7 @@ def _test_stations(record: GaugeRecord, place: str, ensembles: list[StoredEnsemb
 
 
 def _truth(record: GaugeRecord, place: str, ensembles: list[StoredEnsemble], notes: list[str]) -> Gauges:
+    """The test stations, read in the stores' steps."""
     interval, starts = ensembles[0].cases.interval, np.concatenate([one.cases.start for one in ensembles])
     step = usual(record.ends - record.starts)
     if interval % step:
@@ -114,9 +115,13 @@ def _truth(record: GaugeRecord, place: str, ensembles: list[StoredEnsemble], not
 def standalone_study(
     urls: Sequence[str], gauges: Source, reference: str | None = None, interval: np.timedelta64 | None = None
 ) -> Study:
-    """Args:
-    reference: One more store, which the others are mapped against.
-    interval: Of stores that have no time bounds.
+    """A study of any stores, on the steps that they share. It has no baselines, since it knows no background.
+
+    Args:
+        urls: The stores. Each is named after its folder.
+        gauges: The readings. Stations of the role `test` are scored, or all if none has it.
+        reference: One more store, which the others are mapped against.
+        interval: Of stores that have no time bounds.
     """
     notes: list[str] = []
     ensembles = _on_shared_cases(_ensembles([*urls, reference] if reference else urls, interval), notes)

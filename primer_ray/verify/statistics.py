@@ -7,29 +7,35 @@ from primer_ray.verify.cases import Cases
 from primer_ray.verify.diagnostics.intensity import Intensities
 from primer_ray.verify.diagnostics.persistence import CORRELATED_MEMBERS, Persistence
 from primer_ray.verify.sites import Sites
+from primer_ray.verify.stores import Store
 
 # Classes of spread in mm, a factor of two apart.
 _SPREAD_EDGES = 2.0 ** np.arange(-6, 11)
-_BY_CASE = ("n", "rain", "crps", "mae", "squared_error", "expected_error", "areal_crps", "variogram", "pairs")
+_LEAST_FOR_PATTERN = 3  # stations; two always correlate perfectly
+_BY_CASE = (*scores.SCORES, "n", "rain", "squared_error", "expected_error", "areal_crps", "variogram", "pairs")
 
 
 class Statistics:
-    """One method's sums over one sample.
+    """One method's sums over one sample of readings.
 
     Attributes:
         by_case: For each case, sums over its `n` stations, or for `variogram` over its `pairs`.
-        by_site: `n`, `crps` and `mae`, summed over cases.
+        by_site: `n`, `rain` and each of `SCORES`, summed over cases.
         pattern: For each case, the correlation across stations of the ensemble mean with the readings.
         peak: For each case, the highest ensemble mean at a station.
+        member_error: Each member's absolute error, summed.
+        ranks: How often the reading took each rank among the members.
+        brier: For each threshold, the sum of the Brier score.
         reliability: (threshold, cases or hits, members at or above the threshold).
         by_spread: (count, expected squared error or squared error; class of spread).
         moments, pair_moments: Of the mean with the reading; of members at the two stations of each pair.
+        intensities, envelope: Histograms of all members' values, and of the wettest member's.
     """
 
     def __init__(self, cases: Cases, sites: Sites, members: int, thresholds: np.ndarray) -> None:
         self.members, self._thresholds, self._pairs = members, thresholds, sites.pairs
         self.by_case = {name: np.zeros(len(cases)) for name in _BY_CASE}
-        self.by_site = {name: np.zeros(len(sites)) for name in ("n", "crps", "mae")}
+        self.by_site = {name: np.zeros(len(sites)) for name in (*scores.SCORES, "n", "rain")}
         self.pattern = np.full(len(cases), np.nan)
         self.peak = np.zeros(len(cases))
         self.member_error = np.zeros(members)
@@ -44,6 +50,7 @@ class Statistics:
 
     @property
     def n(self) -> int:
+        """How many readings were scored."""
         return int(self.by_case["n"].sum())
 
     def mean(self, score: str, chosen: np.ndarray | slice = slice(None)) -> float:
@@ -57,18 +64,18 @@ class Statistics:
         return self.by_case["pairs" if score == "variogram" else "n"]
 
     def at_sites(self, score: str) -> np.ndarray:
+        """One of `by_site`, averaged at each station."""
         return scores.ratio(self.by_site[score], self.by_site["n"])
 
     def add(self, block: slice, members: np.ndarray, observed: np.ndarray) -> None:
         """Add (case, site, member) for the next block of cases, wherever `observed` is not NaN."""
         known = np.isfinite(observed)
         members = np.where(known[..., None], members, np.nan)
-        mean = members.mean(-1, dtype=float)
+        mean, heavy = members.mean(-1, dtype=float), float(self._thresholds[-1])
         values = {
             "n": known,
             "rain": mean,
-            "crps": scores.fair_crps(members, observed),
-            "mae": np.abs(mean - observed),
+            **{name: score.compute(members, observed, heavy) for name, score in scores.SCORES.items()},
             "squared_error": (mean - observed) ** 2,
             "expected_error": scores.expected_error(members),
         }
@@ -79,7 +86,7 @@ class Statistics:
         by_case = scores.moments(mean, observed, axis=1)
         self.moments += by_case.sum(1)
         self.peak[block] = np.fmax.reduce(mean, axis=1, initial=0)
-        self.pattern[block] = np.where(by_case[0] > 2, scores.correlation(by_case), np.nan)
+        self.pattern[block] = np.where(by_case[0] >= _LEAST_FOR_PATTERN, scores.correlation(by_case), np.nan)
         self._add_spread(values["expected_error"][known], values["squared_error"][known])
         self._add_distribution(members[known], observed[known])
         self._add_fields(block, members, observed)
@@ -110,3 +117,51 @@ class Statistics:
         self.by_case["pairs"][block] = np.isfinite(terms).sum(1)
         first, second = (members[:, side, :CORRELATED_MEMBERS] for side in self._pairs)
         self.pair_moments += scores.moments(first, second, axis=(0, 2))
+
+
+class MeanField:
+    """The mean of fields that come a few at a time, over those that have a value in each cell."""
+
+    def __init__(self, shape: tuple[int, int]) -> None:
+        self._total, self._count = np.zeros((2, *shape))
+
+    def add(self, fields: np.ndarray) -> None:
+        """(case, lat, lon)."""
+        self._total += np.nansum(fields, axis=0, dtype=float)
+        self._count += np.isfinite(fields).sum(0)
+
+    @property
+    def values(self) -> np.ndarray:
+        return scores.ratio(self._total, self._count)
+
+
+class GridStatistics:
+    """What a store's cells give, gathered in the one pass that reads them.
+
+    Attributes:
+        mean: Of the members, over all cases.
+    """
+
+    def __init__(self, store: Store, sites: Sites) -> None:
+        self._store, self._sites = store, sites
+        self._total, self._count = 0.0, 0
+        self.mean = MeanField((len(store.lat), len(store.lon)))
+
+    def read(self, cases: Cases) -> np.ndarray:
+        """The members in the cell that holds each station, (case, site, member). Read each case once."""
+        parts = []
+        for fields in self._store.stream(cases):
+            self.mean.add(fields.mean(1))
+            parts.append(self._store.in_cells(fields, self._sites))
+        return np.concatenate(parts)
+
+    def score(self, members: np.ndarray, observed: np.ndarray) -> None:
+        """Add what `read` gave, wherever both the cell and `observed` have a value."""
+        crps = scores.fair_crps(members, observed)
+        self._total += np.nansum(crps)
+        self._count += int(np.isfinite(crps).sum())
+
+    @property
+    def crps(self) -> float:
+        """The CRPS if every station reads its cell."""
+        return float(scores.ratio(self._total, self._count))

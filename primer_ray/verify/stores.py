@@ -1,4 +1,7 @@
-"""Reading an ensemble store of the documented layout, whoever wrote it."""
+"""Reading an ensemble store of the documented layout, whoever wrote it.
+
+A store holds `precipitation` on cells, and may hold `point_precipitation` at named positions as well.
+"""
 
 import json
 from collections.abc import Iterator
@@ -19,6 +22,8 @@ from primer_ray.verify.sites import Sites
 
 _FIELD = ("member", "lat", "lon")
 _LAYOUTS = (("time", *_FIELD), ("init_time", "lead_time", *_FIELD), _FIELD)
+_SAME_PLACE = 1e-4  # degrees, about 10 m: more than single precision loses, less than a station is moved by
+_LONE_CELL = 0.1  # degrees, the size given to a grid of one cell
 _MILLIMETRES = ("mm", "millimeter", "millimeters", "millimetre", "millimetres", "kg m-2", "mm per interval")
 
 
@@ -35,8 +40,12 @@ def read_cases(rain: xr.DataArray, cases: Cases) -> np.ndarray:
 
 def cell_edges(lat: np.ndarray, lon: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Halfway between the centres, along each axis. A single row or column is taken to be of square cells."""
-    tall, wide = np.nan_to_num(spacing(lat, lon), nan=0.1)
+    tall, wide = np.nan_to_num(spacing(lat, lon), nan=_LONE_CELL)
     return edges(lat, tall), edges(lon, wide)
+
+
+def _text(name: object) -> str:
+    return name.decode() if isinstance(name, bytes) else str(name)
 
 
 def _open(url: str) -> xr.Dataset:
@@ -53,6 +62,11 @@ def _open(url: str) -> xr.Dataset:
         raise InputError(f"{url} cannot be opened ({error}). Delete it and write it again.") from error
 
 
+def _check_units(url: str, rain: xr.DataArray) -> None:
+    if (units := rain.attrs.get("units", "mm")) not in _MILLIMETRES:
+        raise InputError(f"{url}: `{rain.name}` is in {units!r}. Write it in 'mm', as sums over each interval.")
+
+
 def _checked_rain(url: str, dataset: xr.Dataset) -> xr.DataArray:
     storage.require_format(url, dataset.attrs.get("format_version", FORMAT_VERSION), FORMAT_VERSION)
     dimensions = set(dataset["precipitation"].dims) if "precipitation" in dataset else set()
@@ -61,8 +75,7 @@ def _checked_rain(url: str, dataset: xr.Dataset) -> xr.DataArray:
         layouts = " or ".join(f"({', '.join(layout)})" for layout in _LAYOUTS)
         raise InputError(f"{url} is not an ensemble store. It needs `precipitation` on {layouts}.")
     rain = dataset["precipitation"].transpose(*layout)
-    if (units := rain.attrs.get("units", "mm")) not in _MILLIMETRES:
-        raise InputError(f"{url}: `precipitation` is in {units!r}. Write it in 'mm', as sums over each interval.")
+    _check_units(url, rain)
     for axis, kinds in {"time": "M", "init_time": "M", "lead_time": "m", "lat": "fi", "lon": "fi"}.items():
         if axis not in layout:
             continue
@@ -73,10 +86,26 @@ def _checked_rain(url: str, dataset: xr.Dataset) -> xr.DataArray:
     return rain
 
 
+def _checked_points(url: str, dataset: xr.Dataset, rain: xr.DataArray) -> xr.DataArray | None:
+    if "point_precipitation" not in dataset:
+        return None
+    points, layout = dataset["point_precipitation"], (*map(str, rain.dims[:-2]), "point")
+    placed = all(name in dataset and dataset[name].dims == ("point",) for name in ("point", "point_lat", "point_lon"))
+    if set(points.dims) != set(layout) or not placed:
+        raise InputError(
+            f"{url}: `point_precipitation` must lie on ({', '.join(layout)}), with the coordinates `point`, "
+            "`point_lat` and `point_lon`. Write it so, or leave it out."
+        )
+    _check_units(url, points)
+    return points.transpose(*layout).assign_coords({name: dataset[name].load() for name in ("point_lat", "point_lon")})
+
+
 class Store:
-    """One store, opened. Values are read only when asked for.
+    """One ensemble store, opened. Values are read only when asked for.
 
     Attributes:
+        lat, lon: Cell centres, ascending.
+        members: How many it has.
         cases: All that it holds; None for draws from a prior, which have no time.
     """
 
@@ -86,6 +115,7 @@ class Store:
         self.url = url
         self.attributes: dict[str, Any] = dataset.attrs
         self._rain = _checked_rain(url, dataset)
+        self._points = _checked_points(url, dataset, self._rain)
         # By way of their shortest decimals, so that single-precision centres give edges on round numbers too.
         self.lat, self.lon = (self._rain[axis].to_numpy().astype(str).astype(float) for axis in ("lat", "lon"))
         self.members = self._rain.sizes["member"]
@@ -127,6 +157,24 @@ class Store:
         lat, lon = cell_edges(self.lat, self.lon)
         return holding(lat, sites.lat), holding(lon, self.unwrap(sites.lon))
 
+    def points(self, sites: Sites) -> np.ndarray:
+        """For each station, the index of the stored point that has its id and its position; -1 if there is none.
+
+        A point named `source/station` also serves a station that is known by its id alone.
+        """
+        found = np.full(len(sites), -1)
+        if self._points is None:
+            return found
+        named: dict[str, list[int]] = {}
+        for index, name in enumerate(map(_text, self._points["point"].values)):
+            for alias in {name, name.split("/", 1)[-1]}:
+                named.setdefault(alias, []).append(index)
+        lat, lon = self._points["point_lat"].values, self.unwrap(self._points["point_lon"].values.astype(float))
+        for site, (name, north, east) in enumerate(zip(sites.names, sites.lat, self.unwrap(sites.lon), strict=True)):
+            here = (one for one in named.get(name, ()) if np.hypot(lat[one] - north, lon[one] - east) < _SAME_PLACE)
+            found[site] = next(here, -1)
+        return found
+
     @contextmanager
     def _reading(self) -> Iterator[None]:
         try:
@@ -151,9 +199,24 @@ class Store:
                 draws = self._rain[block].to_numpy()
             yield draws
 
-    def draw(self, cases: Cases, sites: Sites) -> np.ndarray:
-        """Members at stations, (case, site, member); NaN outside the grid."""
+    def in_cells(self, fields: np.ndarray, sites: Sites) -> np.ndarray:
+        """From some of its `fields`, the cell that holds each station, (case, site, member); NaN outside the grid."""
         rows, columns = self.cells(sites)
-        members = np.concatenate([fields[..., rows, columns] for fields in self.stream(cases)])
-        members[..., (rows < 0) | (columns < 0)] = np.nan
-        return np.ascontiguousarray(members.transpose(0, 2, 1), np.float32)
+        members = np.where((rows < 0) | (columns < 0), np.nan, fields[..., rows, columns])
+        return np.ascontiguousarray(members.mT, np.float32)
+
+    def with_points(self, cells: np.ndarray, cases: Cases, sites: Sites) -> np.ndarray:
+        """What `in_cells` gave, with a station's own point in place of its cell wherever that has all its members."""
+        index = self.points(sites)
+        if self._points is None or (index < 0).all():
+            return cells
+        with self._reading():
+            parts = blocks(len(cases), self.members * self._points.sizes["point"])
+            own = np.concatenate([read_cases(self._points, cases[part])[..., index].mT for part in parts])
+        usable = (index >= 0) & np.isfinite(own).all(-1)
+        return np.where(usable[..., None], own, cells).astype(np.float32)
+
+    def draw(self, cases: Cases, sites: Sites) -> np.ndarray:
+        """Members at stations, (case, site, member): at a station's own point if there is one, or else in its cell."""
+        cells = np.concatenate([self.in_cells(fields, sites) for fields in self.stream(cases)])
+        return self.with_points(cells, cases, sites)

@@ -14,9 +14,12 @@ from primer_ray.verify.stores import Store
 
 @dataclass(frozen=True, eq=False)
 class Baseline:
-    """Attributes:
-    name: Its key in `scores.json`: the kind, and in brackets whatever sets it apart from others of the kind.
-    draw: Members at stations, (case, site, member).
+    """A simpler method that an ensemble is compared with, such as kriging.
+
+    Attributes:
+        name: Its key in `scores.json`: the kind, and in brackets whatever sets it apart from others of the kind.
+        kind: One of `baselines.KINDS`.
+        draw: Members at stations, (case, site, member).
     """
 
     name: str
@@ -26,12 +29,14 @@ class Baseline:
 
 @dataclass(frozen=True, eq=False)
 class StoredEnsemble:
-    """One ensemble, with all that it is to be compared with.
+    """One ensemble store, with all that it is to be compared with.
 
     Attributes:
         cases: Those of the store that are scored.
+        baselines: They have the same evidence.
         background: The raw fields on the store's grid, (case, lat, lon).
-        references: Names of the ensembles that draw from a reference prior, given the same background.
+        assimilated: The gauges that it was given.
+        references: Names of its reference ensembles: the same background, under a prior that no gauge has tuned.
         chosen_by_rain: Its events were picked by what the gauges read.
         about: How it was made: method, prior, background, gauges, tau.
     """
@@ -46,11 +51,9 @@ class StoredEnsemble:
     chosen_by_rain: bool = False
     about: dict[str, Any] = field(default_factory=dict)
 
-    def draw(self, cases: Cases, sites: Sites) -> np.ndarray:
-        return self.store.draw(cases, sites)
-
     @property
     def raw(self) -> Baseline | None:
+        """Its background as it came, if it has one."""
         return next((baseline for baseline in self.baselines if baseline.kind == "raw"), None)
 
 
@@ -59,6 +62,7 @@ class Prior:
     """Draws from a prior, with the source whose climate they should have.
 
     Attributes:
+        starts: The steps of the training period.
         read: That source at some of `starts`: (step, lat, lon), or for gauges (step, site).
         sites: The stations, if the source is one of gauges.
     """
@@ -73,11 +77,16 @@ class Prior:
 
 @dataclass(frozen=True)
 class Study:
-    """Attributes:
-    truth: The test stations, if there are any.
-    notes: What could not be done, in plain sentences.
-    findings: The checks of the data, each with `source`, `check`, `message` and `dropped`.
-    fitted: The model's `settings` and `tau_sweep`, from the validation period.
+    """All that one report is made from.
+
+    Attributes:
+        interval: The length of a step, such as `1d`.
+        truth: The test stations, if there are any.
+        notes: What could not be done, in plain sentences.
+        findings: The checks of the data, each with `source`, `check`, `message` and `dropped`.
+        fitted: The content of the model's `fitted.json`: what was tuned on the validation period.
+        loss_plot: The training curves, as a PNG.
+        has_diffusion: The ensembles come from a model with a diffusion prior, so the report covers that too.
     """
 
     interval: str
@@ -89,3 +98,4 @@ class Study:
     fitted: dict[str, Any] = field(default_factory=dict)
     loss_plot: bytes | None = None
     simulated: bool = False
+    has_diffusion: bool = False

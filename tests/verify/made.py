@@ -8,10 +8,14 @@ import pandas as pd
 import xarray as xr
 from scipy.ndimage import gaussian_filter
 
-from primer_ray.config import Config
+from primer_ray.config import Config, Ensemble
 from primer_ray.data.domain import Domain
 from primer_ray.data.manifest import Entry, Manifest, manifest_url
+from primer_ray.data.prepared import Prepared
+from primer_ray.data.static import StaticField
 from primer_ray.store import storage
+from primer_ray.verify.baselines import Baselines
+from primer_ray.verify.gauges import prepared_gauges
 
 DAY = np.timedelta64(86400, "s")
 DOMAIN = Domain(south=10, west=20, resolution=0.1, rows=10, columns=14)
@@ -20,21 +24,35 @@ PERIODS = {"train": slice(0, 110), "validate": slice(110, 140), "test": slice(14
 TEST = PERIODS["test"]
 
 
-def write_store(url, values, domain=DOMAIN, interval=DAY, attributes=None, **times):
-    """An ensemble store; `times` are its leading coordinates: `time`, or `init_time` and `lead_time`."""
+def write_store(url, values, domain=DOMAIN, interval=DAY, attributes=None, points=None, **times):
+    """An ensemble store; `times` are its leading coordinates: `time`, or `init_time` and `lead_time`.
+
+    `points` is a table of station, lat and lon, and their values (..., member, point).
+    """
     rain = xr.Variable((*times, "member", "lat", "lon"), np.asarray(values, np.float32), {"units": "mm"})
     dataset = xr.Dataset({"precipitation": rain}, {**times, "lat": domain.lat, "lon": domain.lon}, attributes)
     if "time" in times and interval is not None:
         dataset["time_bnds"] = ("time", "bounds"), np.c_[times["time"], times["time"] + interval]
+    if points:
+        places, amounts = points
+        dataset["point_precipitation"] = (*times, "member", "point"), np.asarray(amounts, np.float32), {"units": "mm"}
+        coordinates = {"point": places.station, "point_lat": places.lat, "point_lon": places.lon}
+        dataset = dataset.assign_coords({name: ("point", column.to_numpy()) for name, column in coordinates.items()})
     chunks = (*[4] * len(times), *rain.shape[-3:])
     dataset.to_zarr(str(url), mode="w", consolidated=False, encoding={"precipitation": {"chunks": chunks}})
     return str(url)
 
 
 def write_prepared(output, sources, stations, domain=DOMAIN, times=TIMES, periods=PERIODS, findings=()):
-    """`sources` holds arrays (time, lat, lon) or (time, station), or a forecast as a DataArray."""
+    """`sources` holds arrays (time, lat, lon) or (time, station), a forecast as a DataArray, or terrain."""
     entries = {}
     for name, values in sources.items():
+        if isinstance(values, StaticField):
+            field = xr.Variable(("lat", "lon"), values.values, {"is_elevation": values.is_elevation})
+            dataset = xr.Dataset({"values": field}, {"lat": values.lat, "lon": values.lon})
+            dataset.to_zarr(f"{output}/prepared/{name}.zarr", mode="w", consolidated=False)
+            entries[name] = Entry(kind="static", digest="")
+            continue
         kind = {2: "gauges", 3: "grid", 4: "forecast"}[values.ndim]
         rain = xr.DataArray(values, dims={"gauges": ("time", "station"), "grid": ("time", "lat", "lon")}.get(kind))
         if kind == "gauges":
@@ -109,9 +127,16 @@ class World:
 
 
 def configure(output, simulated=False, **ensembles):
-    names = {"satellite", "gauges"} | {one.get("background") or "satellite" for one in ensembles.values()}
+    names = {"satellite", "gauges"} | {name for one in ensembles.values() for name in Ensemble(**one).backgrounds}
     sources = {name: {"path": name} for name in names}
     return Config(output=str(output), sources=sources, ensembles=ensembles, simulated=simulated)
+
+
+def drawn(output, gauges="gauges", role="test", seed=0, only=None, backgrounds=("satellite",)):
+    """The members of each kind of baseline over the test period, at the stations of a role."""
+    prepared = Prepared(str(output))
+    baselines, sites = Baselines(prepared, backgrounds, gauges, seed), prepared_gauges(prepared, [role]).sites
+    return {kind: baselines.draw(kind, baselines.background.cases("test"), sites) for kind in only or baselines.kinds}
 
 
 def crps_by_pairs(members, observed):

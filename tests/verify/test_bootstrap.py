@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from primer_ray.verify.bootstrap import mean_interval
+from primer_ray.verify.bootstrap import mean_interval, ratio_interval
 
 
 @pytest.mark.parametrize(("steps", "persistence"), [(365, 0), (365, 0.7), (40, 0.3)])
@@ -22,3 +22,19 @@ def test_the_interval_holds_up_when_a_few_storms_decide_the_mean():
 
 def test_too_few_steps_with_readings_give_no_interval():
     assert mean_interval(np.arange(100.0), np.arange(100) < 9) is None
+
+
+def test_the_interval_of_a_ratio_covers_it_about_95_times_in_100(random):
+    storms = random.gamma(0.3, 10, (400, 1, 200))
+    errors = storms * random.gamma(4, 1, (400, 2, 200)) * [[0.5], [1]]
+    low, high = np.transpose([ratio_interval(*pair) for pair in errors])
+    assert 0.91 <= np.mean((low <= 0.5) & (high >= 0.5)) <= 0.98
+
+
+def test_a_steady_ratio_is_sure_however_much_the_storms_vary(random):
+    theirs = random.gamma(0.1, 10, 30)
+    assert ratio_interval(theirs / 2, theirs) == pytest.approx((0.5, 0.5))
+
+
+def test_a_ratio_that_rests_on_one_step_has_no_interval():
+    assert ratio_interval(np.ones(30), np.eye(30)[0]) is None

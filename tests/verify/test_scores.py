@@ -7,11 +7,6 @@ from sklearn.metrics import brier_score_loss
 from primer_ray.verify import scores
 
 
-@pytest.fixture
-def random():
-    return np.random.default_rng(0)
-
-
 def test_crps_of_a_worked_example():
     # Errors 2, 1, 2 have the mean 5/3; the pairs differ by 1, 4 and 3, so the spread term is 2 × 8 / 12.
     assert scores.fair_crps(np.array([4.0, 0.0, 1.0]), np.array(2.0)) == pytest.approx(5 / 3 - 4 / 3)
@@ -32,6 +27,20 @@ def test_crps_of_any_ensemble_size_expects_that_of_its_distribution(random, size
 
 def test_crps_of_one_member_is_its_absolute_error():
     assert scores.fair_crps(np.array([[3.0], [1.0]]), np.array([1.0, 5.0])).tolist() == [2, 4]
+
+
+def test_threshold_weighted_crps_is_the_brier_score_integrated_above_the_threshold(random):
+    members, observed = random.gamma(2, 4, (20, 6)), random.gamma(2, 4, 20)
+    amounts = np.arange(7, 80, 0.001)
+    chance = (members[..., None] > amounts).mean(1)
+    fair_brier = (chance - (observed[:, None] > amounts)) ** 2 - chance * (1 - chance) / 5
+    assert scores.threshold_weighted_crps(members, observed, 7) == pytest.approx(0.001 * fair_brier.sum(1), abs=0.002)
+
+
+@pytest.mark.parametrize("size", [1, 4, 5])
+def test_the_error_of_the_median_is_that_of_numpys(random, size):
+    members, observed = random.gamma(0.5, 8, (50, size)), random.gamma(0.5, 8, 50)
+    assert scores.error_of_median(members, observed) == pytest.approx(np.abs(np.median(members, 1) - observed))
 
 
 def test_a_small_calibrated_ensemble_expects_the_error_that_it_has(random):

@@ -9,12 +9,7 @@ from analysis import verify_stores
 from primer_ray.config import Source
 from primer_ray.errors import InputError
 from primer_ray.verify.standalone import standalone_study
-from tests.verify.made import DAY, TEST, TIMES, World, crps_by_pairs, write_store
-
-
-@pytest.fixture(scope="module")
-def world():
-    return World.make()
+from tests.verify.made import DAY, TEST, TIMES, crps_by_pairs, write_store
 
 
 def table(world, folder, readings, times, columns=("station", "lat", "lon", "role")):
@@ -26,7 +21,8 @@ def table(world, folder, readings, times, columns=("station", "lat", "lon", "rol
 def test_the_script_compares_stores_on_the_steps_that_they_share(world, tmp_path, monkeypatch, capsys):
     gauges = table(world, tmp_path, world.at(world.truth) / 25.4, TIMES)
     members = world.ideal(6)
-    ours = write_store(tmp_path / "ours.zarr", members, time=TIMES[TEST])
+    points = world.stations.assign(station="gauges/" + world.stations.station), 2 * world.at(members)
+    ours = write_store(tmp_path / "ours.zarr", members, points=points, time=TIMES[TEST])
     theirs = write_store(tmp_path / "theirs.zarr", world.satellite[170:, None], time=TIMES[170:])
     options = ["--gauges", gauges.path, "--stations", gauges.stations, "--set", "units=inch"]
     monkeypatch.setattr(sys, "argv", ["", ours, "--baseline", theirs, *options, "--output", str(tmp_path / "out")])
@@ -34,10 +30,12 @@ def test_the_script_compares_stores_on_the_steps_that_they_share(world, tmp_path
     verify_stores.main()
 
     scores = json.loads((tmp_path / "out/scores.json").read_text())
-    expected = crps_by_pairs(world.at(members[30:], "test").mT, world.at(world.truth[170:], "test")).mean()
+    expected = crps_by_pairs(2 * world.at(members[30:], "test").mT, world.at(world.truth[170:], "test")).mean()
     assert scores["ensembles"]["ours"]["crps"] == pytest.approx(expected, rel=1e-4)
     assert "ours_delta_baseline.png" in scores["figures"]
-    assert "ours: 30 steps that other stores lack are not scored." in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "theirs, the best of the others" in printed.splitlines()[0]
+    assert "ours: 30 steps that other stores lack are not scored." in printed
 
 
 def test_shorter_steps_are_summed_and_a_day_with_a_bad_part_is_missing(world, tmp_path):

@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -49,12 +50,36 @@ def test_a_station_reads_its_cell_and_on_an_edge_the_one_to_the_north_east(tmp_p
         (lambda store: store.drop_vars("lon"), "`lon` is absent"),
         (lambda store: store.drop_vars("time_bnds"), "interval is not stated"),
         (lambda store: store.assign(precipitation=store.precipitation.assign_attrs(units="m")), "is in 'm'"),
+        (lambda store: store.assign(point_precipitation=store.precipitation[..., 0]), "must lie on"),
         (lambda store: store.assign_attrs(format_version=2), "format version 2"),
     ],
 )
 def test_a_store_that_could_be_misread_is_refused(tmp_path, change, message):
     with pytest.raises(InputError, match=message):
         Store(rewritten(tmp_path, change))
+
+
+@pytest.mark.parametrize("times", [{"time": TIMES[:2]}, {"init_time": TIMES[:1], "lead_time": DAY * np.array([1, 2])}])
+def test_a_station_reads_the_point_with_its_id_and_position_and_otherwise_its_cell(tmp_path, times):
+    places = pd.DataFrame(
+        [("twice", 22.06, 180.1), ("twice", 22.05, -179.85), ("moved", 22.06, 180.15), ("gappy", 22.05, 180.15)],
+        columns=["station", "lat", "lon"],
+    )
+    amounts = 100.0 + np.arange(16).reshape(2, 2, 4)
+    amounts[0, 1, 3] = np.nan
+    leading = [len(axis) for axis in times.values()]
+    points = places, amounts.reshape(*leading, 2, 4)
+    store = Store(
+        write_store(tmp_path / "a.zarr", VALUES.reshape(*leading, 2, 3, 4), ACROSS_180, points=points, **times), DAY
+    )
+    sites = Sites(np.array(["twice", "moved", "other", "gappy"]), np.full(4, 22.05), np.full(4, 180.15))
+
+    twice, moved, other, gappy = store.draw(store.cases, sites).transpose(1, 0, 2).tolist()
+
+    cell = VALUES[..., 0, 3].tolist()
+    assert twice == amounts[..., 1].tolist()
+    assert moved == other == cell
+    assert gappy == [cell[0], amounts[1, :, 3].tolist()]
 
 
 def test_a_store_of_another_interval_is_refused(tmp_path):

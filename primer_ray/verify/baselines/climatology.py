@@ -9,14 +9,17 @@ from primer_ray.verify.baselines.history import TUNING_MEMBERS, History
 from primer_ray.verify.cases import Cases
 from primer_ray.verify.sites import Sites
 
-_YEAR = 365.25
+_YEAR = 365.25  # days
+_STATIONS, _SHARES = (2, 5, 20), (1 / 6, 1 / 3, 1)  # tried on the validation period: two months, four, or the year
 
 
 @dataclass(frozen=True)
 class Climatology:
-    """Attributes:
-    stations: How many of the nearest stations lend their record.
-    share: Of their readings, taken around the case's day of the year.
+    """An ensemble that knows only the place and the season.
+
+    Attributes:
+        stations: How many of the nearest stations lend their record.
+        share: Of their readings, taken around the case's day of the year.
     """
 
     past: History
@@ -26,7 +29,7 @@ class Climatology:
     @classmethod
     def fit(cls, past: History, tuning: History) -> Self:
         uniforms = tuning.cases.uniforms(0, "tuning", (len(tuning.sites), TUNING_MEMBERS))
-        candidates = [cls(past, stations, share) for stations in (2, 5, 20) for share in (1 / 6, 1 / 3, 1)]
+        candidates = [cls(past, stations, share) for stations in _STATIONS for share in _SHARES]
         known = np.isfinite(tuning.readings)
         return tuning.best(candidates, lambda one: one.members(tuning.cases, tuning.sites, uniforms)[known])
 

@@ -1,5 +1,8 @@
 """A quantile regression forest of extremely randomised trees.
 
+Meinshausen (2006), Quantile regression forests, Journal of Machine Learning Research 7; with the trees of Geurts, Ernst
+and Wehenkel (2006), Machine Learning 63. A test compares it with the package quantile-forest.
+
 A member is the reading of a random training row that shares a node with the case, in a random tree.
 Readings are held relative to a first guess, so that members can follow a storm beyond the training record.
 """
@@ -13,15 +16,19 @@ from sklearn.tree import ExtraTreeRegressor
 from primer_ray.verify.baselines.history import History, favouring_rain
 from primer_ray.verify.baselines.predictors import Predictors
 
-TREES = 60
+TREES = 60  # about one for each member
+_NODE_SIZES = (1, 30, 100, 300)  # tried on the validation period
 # Each tree takes its splits from a sample, which bounds the cost; its nodes then hold every row.
 _SPLITTING_ROWS = 30_000
 
 
 @dataclass(frozen=True)
 class _Tree:
-    """Attributes:
-    outcomes: Of the training rows, ordered so that node i holds `count[i]` of them from `first[i]`.
+    """One tree, and the outcomes of all training rows in each of its nodes.
+
+    Attributes:
+        outcomes: Ordered so that node i holds `count[i]` of them from `first[i]`.
+        parent: Of each node; the root is its own.
     """
 
     splits: ExtraTreeRegressor
@@ -58,8 +65,11 @@ class _Tree:
 
 @dataclass(frozen=True)
 class Forest:
-    """Attributes:
-    offset: The mean wet reading, mm. Added to the guess, it leaves light rain nearly unscaled.
+    """The trees, and how deep in them members are drawn.
+
+    Attributes:
+        offset: The mean wet reading, mm. Added to the guess, it leaves light rain nearly unscaled.
+        node_size: A member comes from the smallest node around the case that holds so many training rows.
     """
 
     trees: list[_Tree]
@@ -73,7 +83,7 @@ class Forest:
         inputs, outcomes = past.predictors.features(guesses), past.observed / (guesses + offset)
         samples = (favouring_rain(guesses / offset, _SPLITTING_ROWS, random) for _ in range(TREES))
         grown = cls([_Tree.grow(inputs, outcomes.astype(np.float32), rows, random) for rows in samples], offset)
-        candidates = [replace(grown, node_size=size) for size in (1, 30, 100, 300)]
+        candidates = [replace(grown, node_size=size) for size in _NODE_SIZES]
         return tuning.best(candidates, lambda one: one.members(tuning.predictors, tuned, tuning.uniforms))
 
     def members(self, given: Predictors, guesses: np.ndarray, uniforms: np.ndarray) -> np.ndarray:

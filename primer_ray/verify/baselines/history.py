@@ -20,9 +20,10 @@ TUNING_ROWS = 25_000
 FITTING_STATIONS = 500
 # Few stations and so more steps: a choice made on few storms is a matter of luck.
 TUNING_STATIONS = 60
-MAX_CELL_STEPS = 50_000_000
-MIN_READINGS = 20
-TUNING_MEMBERS = 32
+MAX_CELL_STEPS = 50_000_000  # of background that is smoothed, unless that leaves fewer than `_LEAST_STEPS`
+_LEAST_STEPS = 50
+MIN_READINGS = 20  # with fewer in a period, nothing is fitted
+TUNING_MEMBERS = 32  # enough to rank candidates, since all of them use the same random numbers
 _DRY_GUESS = 0.025  # added to each guess, so that a dry row is taken a sixth as often as a typical wet one
 
 Candidate = TypeVar("Candidate")
@@ -30,8 +31,10 @@ Candidate = TypeVar("Candidate")
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """Attributes:
-    readings: (case, site), NaN where missing.
+    """Past readings, with the evidence that there was for each.
+
+    Attributes:
+        readings: (case, site), NaN where missing.
     """
 
     reader: PredictorReader
@@ -46,6 +49,7 @@ class History:
 
     @property
     def observed(self) -> np.ndarray:
+        """The readings that are there, in order of case and then station."""
         return self.readings[np.isfinite(self.readings)]
 
     @property
@@ -86,7 +90,7 @@ def favouring_rain(guesses: np.ndarray, most: int, random: np.random.Generator) 
 def _sample(reader: PredictorReader, gauges: Gauges, cases: Cases, rows: int, most_stations: int) -> History:
     stations = evenly(len(gauges.sites), most_stations)
     cells = reader.prepared.domain.rows * reader.prepared.domain.columns
-    cases = cases[evenly(len(cases), min(rows // len(stations), max(MAX_CELL_STEPS // cells, 50)))]
+    cases = cases[evenly(len(cases), min(rows // len(stations), max(MAX_CELL_STEPS // cells, _LEAST_STEPS)))]
     parts = [gauges.read(cases.start[block])[:, stations] for block in blocks(len(cases), len(gauges.sites))]
     readings = np.concatenate([np.empty((0, len(stations)), np.float32), *parts])
     reported = np.isfinite(readings).any(0)

@@ -1,4 +1,7 @@
-"""Quantile mapping: a background value becomes the reading of the same rank, at the nearest stations."""
+"""Quantile mapping: a background value becomes the reading of the same rank, at the nearest stations.
+
+The empirical form, as in Gudmundsson et al. (2012), Hydrology and Earth System Sciences 16.
+"""
 
 from dataclasses import dataclass, field
 from typing import Self
@@ -8,14 +11,17 @@ import numpy as np
 from primer_ray.verify.baselines.history import History
 from primer_ray.verify.sites import Sites
 
-_KNOTS = 500
+_KNOTS = 500  # of each curve, which bounds its memory
+_STATIONS = (3, 10)  # tried on the validation period, as are all stations together
 
 
 @dataclass(frozen=True)
 class QuantileMapping:
-    """Attributes:
-    raw: The background at the cases and stations of `past`.
-    stations: How many of the nearest stations are pooled.
+    """A correction of the background's distribution, which gives one value and no ensemble.
+
+    Attributes:
+        raw: The background at the cases and stations of `past`.
+        stations: How many of the nearest stations are pooled.
     """
 
     past: History
@@ -26,7 +32,7 @@ class QuantileMapping:
     @classmethod
     def fit(cls, past: History, raw: np.ndarray, tuning: History, tuned: np.ndarray) -> Self:
         """`tuned` is the background at the cases and stations of `tuning`."""
-        candidates = [cls(past, raw, stations) for stations in (3, 10, len(past.sites))]
+        candidates = [cls(past, raw, stations) for stations in (*_STATIONS, len(past.sites))]
         known = np.isfinite(tuning.readings)
         return tuning.best(candidates, lambda one: one.corrected(tuned, tuning.sites)[known, None])
 

@@ -17,7 +17,7 @@ MAX_FIELDS = 4000
 
 
 def first_eof(anomalies: np.ndarray) -> np.ndarray:
-    """The unit pattern that carries most variance of (field, place), signed so that its sum is positive."""
+    """The first empirical orthogonal function of (field, place): a unit pattern, signed so that its sum is positive."""
     pattern = randomized_svd(anomalies, 1, random_state=0)[2][0]
     return pattern if pattern.sum() >= 0 else -pattern
 
@@ -41,10 +41,12 @@ def statistics(fields: np.ndarray) -> dict[str, np.ndarray]:
 
 @dataclass(frozen=True)
 class Climate:
-    """Attributes:
-    lat, lon: Of each place: the stations, or the cells of a regular grid, row by row.
-    source, draws: `statistics` of each.
-    sizes: How many fields of each they rest on.
+    """Maps of a prior's climate and of its source's.
+
+    Attributes:
+        lat, lon: Of each place: the stations, or the cells of a regular grid, row by row.
+        source, draws: `statistics` of each.
+        sizes: How many fields of each they rest on.
     """
 
     prior: Prior
@@ -65,6 +67,7 @@ def _gathered(parts: Iterable[np.ndarray], places: tuple[np.ndarray, ...]) -> np
 
 
 def compare_climate(prior: Prior) -> Climate:
+    """The statistics of the draws and of the source's training period, at the places that both cover."""
     store = prior.store
     if prior.sites:
         stations = evenly(len(prior.sites), MAX_PLACES)

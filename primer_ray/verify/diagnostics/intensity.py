@@ -17,7 +17,7 @@ def _bin(values: np.ndarray) -> np.ndarray:
 
 
 class Intensities:
-    """A fine histogram. Each bin stands for the mean of its values, so rounded readings come back exactly."""
+    """A fine histogram of rain. Each bin stands for the mean of its values, so rounded readings come back exactly."""
 
     def __init__(self) -> None:
         self._counts, self._totals = np.zeros(_BINS), np.zeros(_BINS)
@@ -28,6 +28,7 @@ class Intensities:
         self._totals += np.bincount(bins, values.ravel(), _BINS)
 
     def wet_share(self) -> float:
+        """The share of values of `WET` or more."""
         return float(ratio(self._counts[_bin(np.array(WET)) :].sum(), self._counts.sum()))
 
     def quantile(self, level: float) -> float:

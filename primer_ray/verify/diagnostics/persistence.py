@@ -4,14 +4,17 @@ import numpy as np
 
 from primer_ray.verify.scores import correlation, expected_error, moments, ratio
 
-LAGS = 10
-SUMMED_STEPS = 5
+LAGS = 10  # steps; the correlation of daily rain is gone well before
+SUMMED_STEPS = 5  # a pentad, if steps are days
 # Correlations settle with few members, since every station and case adds to them.
 CORRELATED_MEMBERS = 4
 
 
 class Persistence:
-    """Takes cases in order, a block at a time, and keeps the last few to join each block to the next."""
+    """Sums for the scores that span several steps.
+
+    It takes cases in order, a block at a time, and keeps the last few to join each block to the next.
+    """
 
     def __init__(self, follows: np.ndarray) -> None:
         """`follows` says of every case whether it is the step after the one before."""
@@ -43,4 +46,5 @@ class Persistence:
         return correlation(self._lagged)
 
     def spread_skill_of_sums(self) -> float:
+        """The spread-skill ratio of the sums over every `SUMMED_STEPS` consecutive steps."""
         return float(np.sqrt(ratio(self._sum_spread, self._sum_error)))

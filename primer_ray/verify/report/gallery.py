@@ -20,6 +20,7 @@ logger = logging.getLogger(__name__)
 # Under each heading: file name, title, and the function that draws it.
 _OF_A_COMPARISON: dict[str, list[tuple[str, str, Callable[[Comparison], ReportFigure]]]] = {
     "Where and when it gains": [
+        ("mean_rain", "Mean rain, raw and merged", events.mean_rain),
         ("lead_time", "Skill by lead time", skill.by_lead_time),
         ("delta_raw", "Gain over the raw background", gains.against_raw),
         ("delta_baseline", "Gain over the reference ensemble", gains.against_reference),
@@ -48,8 +49,10 @@ _OF_A_COMPARISON: dict[str, list[tuple[str, str, Callable[[Comparison], ReportFi
 
 @dataclass(frozen=True)
 class Exhibit:
-    """Attributes:
-    text: How to read the figure; or, where there is no `png`, why it is left out.
+    """One entry of the report: a figure as a PNG, or the reason why there is none.
+
+    Attributes:
+        text: How to read the figure; or, where there is no `png`, why it is left out.
     """
 
     file: str
@@ -63,12 +66,13 @@ def _exhibit(study: Study, name: str, title: str, draw: Callable[[], ReportFigur
     try:
         with matplotlib.style.context(STYLE, after_reset=True):
             drawn = draw()
-            return Exhibit(f"{name}.png", title, drawn.reading, drawn.png(study.simulated))
+            return Exhibit(f"{name}.png", title, drawn.caption, drawn.png(study.simulated))
     except Unsupported as reason:
         return Exhibit(f"{name}.png", title, str(reason))
 
 
 def comparison_exhibits(study: Study, comparison: Comparison) -> dict[str, list[Exhibit]]:
+    """The figures of one sample, under their headings."""
     return {
         heading: [
             _exhibit(study, f"{comparison.name}_{name}", title, partial(draw, comparison))
@@ -87,6 +91,7 @@ def _unscored_case(ensemble: StoredEnsemble) -> ReportFigure:
 
 
 def unscored_exhibits(study: Study, ensembles: list[StoredEnsemble]) -> list[Exhibit]:
+    """A wet step of each ensemble that no gauge could score."""
     return [
         _exhibit(study, f"{one.name}_case", f"A wet step of {one.name}", partial(_unscored_case, one))
         for one in ensembles
@@ -94,6 +99,7 @@ def unscored_exhibits(study: Study, ensembles: list[StoredEnsemble]) -> list[Exh
 
 
 def model_exhibits(study: Study, climates: list[Climate]) -> list[Exhibit]:
+    """The figures of the model itself: its priors and τ, if it has a diffusion, and its training."""
     exhibits = []
     for climate in climates:
         name = climate.prior.name
@@ -102,10 +108,12 @@ def model_exhibits(study: Study, climates: list[Climate]) -> list[Exhibit]:
             ("spectrum", partial(priors.prior_spectrum, climate.prior)),
         ):
             exhibits.append(_exhibit(study, f"{name}_{kind}", f"The prior's {kind}, from the draws in {name}", draw))
-    if not climates:
+    if study.has_diffusion and not climates:
         exhibits.append(Exhibit("climate.png", "The prior's climate", "no ensemble holds draws from a prior"))
-    exhibits.append(_exhibit(study, "tau", "Choice of τ", partial(priors.tau_sweep, study.fitted.get("tau_sweep", {}))))
+    if study.has_diffusion:
+        sweeps = study.fitted.get("tau_sweep") or {}
+        exhibits.append(_exhibit(study, "tau", "Choice of τ", partial(priors.tau_sweep, sweeps)))
     if study.loss_plot:
-        reading = "Where the validation loss rises while the training loss falls, the model is overfitting."
-        exhibits.append(Exhibit("loss.png", "Training loss", reading, study.loss_plot))
+        caption = "Where the validation loss rises while the training loss falls, the model is overfitting."
+        exhibits.append(Exhibit("loss.png", "Training loss", caption, study.loss_plot))
     return exhibits

@@ -1,17 +1,24 @@
-"""Carrying out a study, and writing its report."""
+"""Carrying out a study, and writing its report: `scores.json`, `stations.csv`, the figures and the page."""
 
+import base64
 import logging
+import struct
+from importlib import resources
 from typing import Any
+
+import jinja2
 
 from primer_ray.errors import InputError
 from primer_ray.store import storage
 from primer_ray.verify.comparison import compare
 from primer_ray.verify.diagnostics.climate import compare_climate
-from primer_ray.verify.report import gallery, results
-from primer_ray.verify.report.page import render_page
+from primer_ray.verify.report import gallery, results, summary
+from primer_ray.verify.scores import SCORES
 from primer_ray.verify.study import Study
 
 logger = logging.getLogger(__name__)
+
+Sections = dict[str, list[gallery.Exhibit]]
 
 # What each file of ours holds, and a user's file of the same name would not.
 _MARKS = {"index.html": b'content="PRIMER"', "stations.csv": b"delta_crps", "scores.json": b'"baselines"'}
@@ -39,6 +46,24 @@ def _replace(folder: str, files: dict[str, bytes], scores: dict[str, Any]) -> No
     storage.write_json(url, scores)
 
 
+def _page(study: Study, scores: dict[str, Any], by_sample: dict[str, Sections], others: Sections) -> str:
+    """The report as one HTML page that needs no network and runs no script."""
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters |= {
+        "number": summary.number,
+        "count": "{:,}".format,
+        "percent": lambda share: "-" if share is None else f"{share:.1%}",
+        "base64": lambda content: base64.b64encode(content).decode(),
+        "size": lambda png: struct.unpack(">II", png[16:24]),  # width and height lie at a fixed place in the header
+    }
+    template = environment.from_string(resources.files(__package__).joinpath("page.html.j2").read_text("utf-8"))
+    return template.render(
+        study=study, scores=scores, by_sample=by_sample, others=others, summary=summary, definitions=SCORES
+    )
+
+
 def write_report(study: Study, folder: str) -> dict[str, Any]:
     """Write `index.html`, `figures/`, `stations.csv` and `scores.json`; return the content of the last."""
     _refuse_foreign_files(folder)
@@ -59,6 +84,6 @@ def write_report(study: Study, folder: str) -> dict[str, Any]:
 
     files = {f"figures/{name}": png for name, png in figures.items()}
     files["stations.csv"] = results.station_table(comparisons).encode()
-    files["index.html"] = render_page(study, scores, by_sample, others).encode()
+    files["index.html"] = _page(study, scores, by_sample, others).encode()
     _replace(folder, files, scores)
     return scores

@@ -18,6 +18,7 @@ def _ensembles(comparison: Comparison) -> list[Method]:
 
 
 def ranks(comparison: Comparison) -> ReportFigure:
+    """The rank histogram of each ensemble."""
     chosen = _ensembles(comparison)
     figure, grid = panels(len(chosen), most_across=4, height=1.9, sharey=True)
     for axes, one in zip(grid, chosen, strict=True):
@@ -36,6 +37,7 @@ def ranks(comparison: Comparison) -> ReportFigure:
 
 
 def spread_and_error(comparison: Comparison) -> ReportFigure:
+    """The error of the ensemble mean, in classes of spread."""
     curves = {}
     for one in _ensembles(comparison):
         count, expected, found = comparison.statistics[one].by_spread[:, 1:]
@@ -70,6 +72,7 @@ def _reliability_curve(table: np.ndarray) -> np.ndarray:
 
 
 def reliability(comparison: Comparison) -> ReportFigure:
+    """Reliability diagrams: how often each threshold was reached, against the chance that it was given."""
     chosen = _ensembles(comparison)
     if comparison.observed.n < 5 * _MIN_VALUES:
         raise Unsupported(f"it needs {5 * _MIN_VALUES} readings")

@@ -1,18 +1,20 @@
-"""Single events, to be judged by eye: fields beside the gauges, and series at stations."""
+"""Rain to be judged by eye: mean and single fields beside the gauges, and series at stations."""
 
 import numpy as np
 from matplotlib import dates
 from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
 
-from primer_ray.verify.cases import Cases
+from primer_ray.verify.cases import Cases, blocks
 from primer_ray.verify.comparison import Comparison
 from primer_ray.verify.gauges import Gauges
 from primer_ray.verify.report.figures.figure import WIDTH, ReportFigure, Unsupported, legend, line, panels
 from primer_ray.verify.report.figures.maps import dot_size, is_tall, map_grid, rain_scale, show, show_cover
+from primer_ray.verify.statistics import MeanField
 from primer_ray.verify.study import StoredEnsemble
 
-SERIES_STEPS = 60
-_MOST_ROWS = 5
+SERIES_STEPS = 60  # more could not be told apart across the page
+_MOST_ROWS = 5  # of maps in one figure
 
 
 def _when(case: Cases) -> str:
@@ -67,11 +69,57 @@ def case_panels(ensembles: list[StoredEnsemble], case: Cases, truth: Gauges | No
     )
 
 
+def _mean_fields(comparison: Comparison) -> dict[str, tuple[StoredEnsemble, np.ndarray]]:
+    """By title: each raw background, then the ensembles made from it; each with the ensemble whose grid it is on."""
+    maps, cases = {}, comparison.cases
+    for one in comparison.ensembles:
+        merged = comparison.grids[one].mean.values
+        if one.raw and one.background and one.raw.name not in maps:
+            raw = MeanField(merged.shape)
+            for block in blocks(len(cases), 8 * merged.size):
+                raw.add(one.background(cases[block]))
+            maps[one.raw.name] = one, raw.values
+        maps[f"{one.name}, mean"] = one, merged
+    return maps
+
+
+def mean_rain(comparison: Comparison) -> ReportFigure:
+    """The mean over all the cases of each raw background and each ensemble, with the test stations' own on top."""
+    maps, store, sites = _mean_fields(comparison), comparison.ensembles[0].store, comparison.truth.sites
+    rows = -(-len(maps) // (5 if is_tall(store.lat, store.lon) else 3))
+    figure, grid = map_grid(store.lat, store.lon, rows, -(-len(maps) // rows), bar_height=0.6)
+    observed = comparison.observed.at_sites("rain")
+    amounts = np.concatenate([observed, *(field.ravel() for _, field in maps.values())])
+    low, high = np.nanquantile(amounts, [0.002, 0.998])  # a lone peak must not wash out the rest
+    if high <= low:
+        raise Unsupported("the mean rain is the same everywhere")
+    scale: dict = {"cmap": "YlGnBu", "norm": Normalize(low, high)}
+    for axes, (title, (owner, field)) in zip(grid.flat, maps.items(), strict=False):
+        image = show(axes, owner.store.lat, owner.store.lon, field, scale)
+        size = dot_size(len(sites), axes) / 2
+        outline = 0.4 if size > 3 else 0
+        axes.scatter(store.unwrap(sites.lon), sites.lat, size, observed, edgecolors="0.2", linewidths=outline, **scale)
+        axes.set_title(title, fontsize=8.5)
+    for axes in grid.flat[len(maps) :]:
+        axes.set_visible(False)
+    figure.colorbar(
+        image, ax=grid, location="bottom", shrink=0.6, aspect=40, pad=0.02, extend="both", label="mm per step"
+    )
+    return ReportFigure(
+        figure,
+        f"Mean rain over the {len(comparison.cases):,} steps. Each dot is a test station's own mean, on the same "
+        "scale: where a map is right, its dots blend in. A station with gaps has the mean of the steps that it read. "
+        "Grey has no data.",
+    )
+
+
 def wettest_case(comparison: Comparison) -> ReportFigure:
+    """The fields of the step with the highest mean reading."""
     return case_panels(comparison.ranking, comparison.wettest(1), comparison.truth)
 
 
 def heaviest_reading(comparison: Comparison) -> ReportFigure:
+    """The fields of the step with the highest single reading."""
     peak = comparison.observed.peak.argmax(0, keepdims=True)
     if peak == comparison.wetness.argmax():
         raise Unsupported("it fell in the wettest step, which is shown")
@@ -88,6 +136,7 @@ def _window(comparison: Comparison) -> Cases:
 
 
 def station_series(comparison: Comparison) -> ReportFigure:
+    """Members and readings through time, at two test stations."""
     cases, ensemble = _window(comparison), comparison.ranking[0]
     readings = comparison.truth.read(cases.start)
     reporting = np.flatnonzero(np.isfinite(readings).any(0) & (comparison.observed.by_site["n"] > 0))
@@ -97,7 +146,7 @@ def station_series(comparison: Comparison) -> ReportFigure:
     chosen = by_total[np.unique([0, len(by_total) // 2])]
     sites, style = comparison.truth.sites[chosen], line(comparison, ensemble)
     style["label"] = f"{ensemble.name}, mean"
-    members, unbroken = ensemble.draw(cases, sites), cases.follows()[1:].all()
+    members, unbroken = ensemble.store.draw(cases, sites), cases.follows()[1:].all()
     # Scattered events are set side by side: lines through the time between them would invent rain.
     edges = dates.date2num(np.r_[cases.start, cases.start[-1] + cases.interval])
     edges = edges if unbroken else np.arange(len(edges)) + 0.5

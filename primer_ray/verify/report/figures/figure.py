@@ -41,12 +41,14 @@ class Unsupported(Exception):
 
 @dataclass(frozen=True)
 class ReportFigure:
-    """Attributes:
-    reading: How to read the figure, in a sentence or two.
+    """A finished figure, with its caption.
+
+    Attributes:
+        caption: How to read the figure, in a sentence or two.
     """
 
     figure: Figure
-    reading: str
+    caption: str
 
     def png(self, simulated: bool) -> bytes:
         if simulated:
@@ -58,6 +60,7 @@ class ReportFigure:
 
 
 def panels(count: int, most_across: int = 3, height: float = 3.2, **shared: Any) -> tuple[Figure, list[Axes]]:
+    """A figure with so many panels, each `height` inches tall. `shared` goes to `Figure.subplots`."""
     rows = -(-count // most_across)
     across = -(-count // rows)
     figure = Figure((min(WIDTH, 1 + 4.5 * across), rows * height + 0.4), layout="constrained")
@@ -73,7 +76,7 @@ def line(comparison: Comparison, method: Method) -> dict[str, Any]:
     if isinstance(method, StoredEnsemble):
         turn, place = divmod(list(comparison.statistics).index(method), len(COLOURS))
         return {"color": COLOURS[place], "linestyle": ("-", *_DASHES)[turn % 5], "label": method.name}
-    place = comparison.shown.index(method)
+    place = comparison.featured_baselines.index(method)
     shade = "0.6" if method.kind == "raw" else "0.3"
     return {"color": shade, "linestyle": _DASHES[place % len(_DASHES)], "label": method.name}
 

@@ -51,6 +51,7 @@ def _gain_maps(comparison: Comparison, matches: list[tuple[StoredEnsemble, Metho
 
 
 def against_raw(comparison: Comparison) -> ReportFigure:
+    """Maps of each ensemble's gain over its raw background."""
     matches: list[tuple[StoredEnsemble, Method]] = [(one, one.raw) for one in comparison.ensembles if one.raw]
     if not matches:
         raise Unsupported("no ensemble has a raw background to compare with")
@@ -58,15 +59,17 @@ def against_raw(comparison: Comparison) -> ReportFigure:
 
 
 def against_reference(comparison: Comparison) -> ReportFigure:
+    """Maps of each ensemble's gain over its reference ensembles."""
     matches: list[tuple[StoredEnsemble, Method]] = [
         (one, reference) for one in comparison.ensembles for reference in comparison.references(one)
     ]
     if not matches:
         raise Unsupported("no reference ensemble has the same background and covers these steps")
-    return _gain_maps(comparison, matches, "the reference")
+    return _gain_maps(comparison, matches, "the reference ensemble")
 
 
 def against_baseline(comparison: Comparison) -> ReportFigure:
+    """Maps of each ensemble's gain over its strongest baseline."""
     strongest = ((one, comparison.best_baseline(one)) for one in comparison.ensembles)
     matches: list[tuple[StoredEnsemble, Method]] = [
         (one, baseline) for one, baseline in strongest if baseline and baseline is not one.raw

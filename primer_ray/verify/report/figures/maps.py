@@ -59,6 +59,7 @@ def map_grid(
 
 
 def show(axes: Axes, lat: np.ndarray, lon: np.ndarray, field: np.ndarray, scale: dict) -> AxesImage:
+    """Draw a field on a map; `scale` holds its `cmap` and `norm`."""
     where = extent(lat, lon)
     return axes.imshow(field, origin="lower", extent=where, aspect=axes.get_aspect(), interpolation="nearest", **scale)
 

@@ -8,13 +8,13 @@ from matplotlib.colors import CenteredNorm, Normalize
 
 from primer_ray.verify.cases import BLOCK_VALUES, evenly
 from primer_ray.verify.diagnostics.climate import Climate
-from primer_ray.verify.diagnostics.spectrum import mean_spectrum
 from primer_ray.verify.report.figures.figure import COLOURS, ReportFigure, Unsupported, legend, panels
 from primer_ray.verify.report.figures.maps import dot_size, is_tall, map_grid, show, show_cover
-from primer_ray.verify.report.figures.realism import MIN_SPECTRUM_SIDE, spectrum_figure
+from primer_ray.verify.report.figures.realism import log_spectrum, spectrum_figure
 from primer_ray.verify.report.summary import PAPER_CLIMATE
 from primer_ray.verify.study import Prior
 
+_SPECTRUM_STEPS = 1000  # of the source, as many as the paper has draws
 _LABELS = {
     "mean": "mean (mm)",
     "deviation": "deviation (mm)",
@@ -33,6 +33,7 @@ def _scale(name: str, maps: np.ndarray) -> dict[str, Any]:
 
 
 def climate_maps(climate: Climate) -> ReportFigure:
+    """Six statistics of the source, each above the same of the prior's draws."""
     prior, store = climate.prior, climate.prior.store
     if min(climate.sizes) < 2 or np.isnan(climate.source["mean"]).all():
         raise Unsupported("it needs two draws and two steps of the source at the same places")
@@ -71,15 +72,16 @@ def climate_maps(climate: Climate) -> ReportFigure:
 
 
 def prior_spectrum(prior: Prior) -> ReportFigure:
+    """The power spectrum of a prior's draws and of its source."""
     if prior.sites:
         raise Unsupported("gauges have no spectrum to compare with")
     draws = next(prior.store.draws())
-    if min(draws.shape[1:]) < MIN_SPECTRUM_SIDE:
-        raise Unsupported(f"it needs a grid of {MIN_SPECTRUM_SIDE} cells each way")
-    source = prior.read(prior.starts[evenly(len(prior.starts), max(1, min(1000, BLOCK_VALUES // draws[0].size)))])
-    shared, spacing = np.isfinite(source).any(0) & np.isfinite(draws).any(0), np.diff(prior.store.lat).mean()
+    source = prior.read(
+        prior.starts[evenly(len(prior.starts), max(1, min(_SPECTRUM_STEPS, BLOCK_VALUES // draws[0].size)))]
+    )
+    shared = np.isfinite(source).any(0) & np.isfinite(draws).any(0)
     styles = {"color": "black", "label": prior.source}, {"color": COLOURS[0], "label": "prior"}
-    curves = [mean_spectrum(np.where(shared, np.log1p(one), np.nan), spacing) for one in (source, draws)]
+    curves = [log_spectrum(np.where(shared, one, np.nan), prior.store.lat) for one in (source, draws)]
     return spectrum_figure(
         list(zip(curves, styles, strict=True)),
         "Where the two curves agree, the prior has features of that size as strongly as its source.",
@@ -87,6 +89,7 @@ def prior_spectrum(prior: Prior) -> ReportFigure:
 
 
 def tau_sweep(sweeps: dict[str, dict[str, Any]]) -> ReportFigure:
+    """The validation scores of SDEdit at each noise level τ, for each background."""
     if not sweeps:
         raise Unsupported("no sweep is recorded with the model")
     figure, grid = panels(2, height=2.8)

@@ -4,9 +4,8 @@ import numpy as np
 from matplotlib import patches
 
 from primer_ray.verify.comparison import Comparison
-from primer_ray.verify.diagnostics.ellipse import LEVEL, fit_ellipse
 from primer_ray.verify.diagnostics.persistence import LAGS
-from primer_ray.verify.diagnostics.spectrum import mean_spectrum
+from primer_ray.verify.diagnostics.spatial import LEVEL, fit_ellipse, mean_spectrum
 from primer_ray.verify.report.figures.figure import (
     GAUGES,
     GUIDE,
@@ -19,12 +18,13 @@ from primer_ray.verify.report.figures.figure import (
 )
 from primer_ray.verify.scores import correlation, ratio
 
-SPECTRUM_CASES = 20
-MIN_SPECTRUM_SIDE = 8
-_LAG_CLASSES = 13
+SPECTRUM_CASES = 20  # the wettest steps; dry ones have no structure
+_MIN_SPECTRUM_SIDE = 8  # cells; a smaller grid gives a curve of under four points
+_LAG_CLASSES = 13  # each way; odd, so that one is centred on no lag
 
 
 def intensities(comparison: Comparison) -> ReportFigure:
+    """The distribution of rain amounts in the members and at the gauges."""
     heaviest = max(sums.envelope.quantile(1) for sums in (comparison.observed, *comparison.statistics.values()))
     if comparison.observed.envelope.quantile(1) < 0.5:
         raise Unsupported("the test stations read next to no rain")
@@ -33,7 +33,7 @@ def intensities(comparison: Comparison) -> ReportFigure:
     middles = np.sqrt(edges[1:] * edges[:-1])
     figure, grid = panels(2, sharey=True)
     statistics = [(comparison.observed, GAUGES)] + [
-        (comparison.statistics[one], line(comparison, one)) for one in comparison.fields
+        (comparison.statistics[one], line(comparison, one)) for one in comparison.gridded
     ]
     for sums, style in statistics:
         for axes, histogram in zip(grid, (sums.intensities, sums.envelope), strict=True):
@@ -51,20 +51,31 @@ def intensities(comparison: Comparison) -> ReportFigure:
     )
 
 
+def log_spectrum(fields: np.ndarray, lat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Wavelengths in degrees, and the power at each of log(1 + rain), for fields (field, lat, lon)."""
+    if min(fields.shape[1:]) < _MIN_SPECTRUM_SIDE:
+        raise Unsupported(f"it needs a grid of {_MIN_SPECTRUM_SIDE} cells each way")
+    try:
+        return mean_spectrum(np.log1p(np.maximum(fields, 0)), np.diff(lat).mean())
+    except ImportError as error:
+        raise Unsupported(
+            "it needs pysteps. Install that with `conda install -c conda-forge pysteps`, or with "
+            "`pip install pysteps` if you have a C compiler; "
+            "then delete the report's scores.json and verify again"
+        ) from error
+
+
 def spectra(comparison: Comparison) -> ReportFigure:
+    """The power spectrum of one member of each ensemble, and of the raw background."""
     cases = comparison.wettest(SPECTRUM_CASES)
     curves = []
-    for one in comparison.fields:
+    for one in comparison.gridded:
         owner = next(ensemble for ensemble in comparison.ensembles if one in (ensemble, ensemble.raw))
         store = owner.store
-        if min(len(store.lat), len(store.lon)) < MIN_SPECTRUM_SIDE:
-            raise Unsupported(f"it needs a grid of {MIN_SPECTRUM_SIDE} cells each way")
         fields = store.fields(cases, members=1)[:, 0]
         if one is owner.raw and owner.background:
             fields = np.where(np.isfinite(fields), owner.background(cases), np.nan)
-        curves.append(
-            (mean_spectrum(np.log1p(np.maximum(fields, 0)), np.diff(store.lat).mean()), line(comparison, one))
-        )
+        curves.append((log_spectrum(fields, store.lat), line(comparison, one)))
     return spectrum_figure(
         curves,
         f"Variance by size of feature, for one member on the {len(cases)} wettest steps. A curve that falls "
@@ -73,7 +84,8 @@ def spectra(comparison: Comparison) -> ReportFigure:
     )
 
 
-def spectrum_figure(curves: list[tuple[tuple[np.ndarray, np.ndarray], dict]], reading: str) -> ReportFigure:
+def spectrum_figure(curves: list[tuple[tuple[np.ndarray, np.ndarray], dict]], caption: str) -> ReportFigure:
+    """Spectra from `log_spectrum`, each with the style of its line."""
     curves = [(curve, style) for curve, style in curves if (curve[1] > 0).all()]
     if not curves:
         raise Unsupported("the fields do not vary")
@@ -84,7 +96,7 @@ def spectrum_figure(curves: list[tuple[tuple[np.ndarray, np.ndarray], dict]], re
     axes.set(xlabel="wavelength (degrees)", ylabel="power of log(1 + rain in mm)")
     axes.invert_xaxis()
     legend(figure)
-    return ReportFigure(figure, reading)
+    return ReportFigure(figure, caption)
 
 
 def _lag_map(east: np.ndarray, north: np.ndarray, values: np.ndarray, reach: float) -> np.ndarray:
@@ -97,9 +109,10 @@ def _lag_map(east: np.ndarray, north: np.ndarray, values: np.ndarray, reach: flo
 
 
 def lagged_correlation(comparison: Comparison) -> ReportFigure:
+    """Correlation between stations by their offset, with the fitted ellipse."""
     east, north = comparison.truth.sites.offsets()
     statistics = [("gauges", comparison.observed)] + [
-        (one.name, comparison.statistics[one]) for one in comparison.fields
+        (one.name, comparison.statistics[one]) for one in comparison.gridded
     ]
     values = [correlation(sums.pair_moments) for _, sums in statistics]
     ellipses = [fit_ellipse(east, north, one) for one in values]
@@ -128,6 +141,7 @@ def lagged_correlation(comparison: Comparison) -> ReportFigure:
 
 
 def autocorrelation(comparison: Comparison) -> ReportFigure:
+    """Correlation in time, of members and of readings."""
     observed = comparison.observed.persistence.autocorrelation()
     if comparison.cases.follows().sum() < LAGS or np.isnan(observed[0]):
         raise Unsupported(f"fewer than {LAGS} steps follow on from another, or the gauges never vary")
@@ -135,7 +149,7 @@ def autocorrelation(comparison: Comparison) -> ReportFigure:
     lags = np.arange(LAGS + 1)
     axes.axhline(0, **GUIDE)
     axes.plot(lags, [1, *observed], **GAUGES)
-    for one in comparison.fields:
+    for one in comparison.gridded:
         axes.plot(lags, [1, *comparison.statistics[one].persistence.autocorrelation()], **line(comparison, one))
     axes.set(xlabel="lag (steps)", ylabel="correlation")
     axes.locator_params(axis="x", integer=True)

@@ -29,6 +29,7 @@ def _boxes(axes: Axes, comparison: Comparison, samples: dict[Method, np.ndarray]
 
 
 def member_gains(comparison: Comparison) -> ReportFigure:
+    """How much closer to the gauges single members are than the raw background."""
     gains: dict[Method, np.ndarray] = {
         one: comparison.statistics[one.raw].mean("mae")
         - comparison.statistics[one].member_error / comparison.observed.n
@@ -50,6 +51,7 @@ def member_gains(comparison: Comparison) -> ReportFigure:
 
 
 def patterns(comparison: Comparison) -> ReportFigure:
+    """For each step, the correlation across stations of the ensemble mean with the readings."""
     every = np.array([comparison.statistics[one].pattern for one in comparison.featured])
     shared = np.isfinite(every).all(0)
     if shared.sum() < 3:
@@ -65,6 +67,7 @@ def patterns(comparison: Comparison) -> ReportFigure:
 
 
 def by_season(comparison: Comparison) -> ReportFigure:
+    """CRPS in each season."""
     chosen = seasons(comparison)
     if len(chosen) < 2:
         raise Unsupported("all the steps lie in one season")
@@ -78,6 +81,7 @@ def by_season(comparison: Comparison) -> ReportFigure:
 
 
 def by_distance(comparison: Comparison) -> ReportFigure:
+    """CRPS by a test station's distance from the nearest assimilated gauge."""
     network = next((one.assimilated for one in comparison.ensembles if one.assimilated), None)
     if network is None:
         raise Unsupported("no ensemble is known to assimilate gauges")
@@ -104,6 +108,7 @@ def by_distance(comparison: Comparison) -> ReportFigure:
 
 
 def by_lead_time(comparison: Comparison) -> ReportFigure:
+    """A forecast's CRPS and spread-skill ratio at each lead time."""
     figure, (skill, spread) = panels(2)
     for one in comparison.featured:
         leads = by_lead(comparison, comparison.statistics[one])
@@ -111,7 +116,7 @@ def by_lead_time(comparison: Comparison) -> ReportFigure:
         if comparison.statistics[one].members > 1:
             spread.plot(leads["lead_hours"], leads["spread_skill"], marker="o", **line(comparison, one))
     spread.axhline(1, **GUIDE)
-    for axes, label in ((skill, "CRPS (mm)"), (spread, "spread over skill")):
+    for axes, label in ((skill, "CRPS (mm)"), (spread, "spread-skill ratio")):
         axes.set(xlabel="lead time (h)", ylabel=label, ylim=(0, 1.1 * axes.get_ylim()[1]))
         axes.set_xticks(leads["lead_hours"][:: -(-len(leads["lead_hours"]) // 8)])
     legend(figure)

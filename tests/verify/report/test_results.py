@@ -1,5 +1,10 @@
 """From a config to the content of scores.json, without the figures."""
 
+import json
+import re
+import tarfile
+from pathlib import Path
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -13,15 +18,12 @@ from primer_ray.verify.configured import configured_study
 from primer_ray.verify.diagnostics.climate import compare_climate
 from primer_ray.verify.report.results import all_scores
 from primer_ray.verify.report.summary import score_rows, summary_lines
-from tests.verify.made import DAY, PERIODS, TEST, TIMES, World, configure, crps_by_pairs, write_store
+from tests.verify.made import DAY, PERIODS, TEST, TIMES, configure, crps_by_pairs, write_store
 
 CORRECTED = {"background": "satellite"}
 FUSED = {"background": "satellite", "gauges": "gauges"}
 
-
-@pytest.fixture(scope="module")
-def world():
-    return World.make()
+pytestmark = pytest.mark.usefixtures("few_trees")
 
 
 def scored(output, **ensembles):
@@ -51,6 +53,7 @@ def scores(output):
 def test_scores_are_those_of_their_definitions(world, scores):
     members, observed = world.at(world.ideal(12), "test").mT, world.at(world.truth[TEST], "test")
     mean, raw = members.mean(-1), world.at(world.satellite[TEST], "test")
+    heavy = max(amount for amount in (10, 20, 50, 100) if amount <= np.quantile(observed, 0.99))
     rmse = np.sqrt(np.mean((mean - observed) ** 2))
     parts = (
         stats.pearsonr(mean.ravel(), observed.ravel())[0],
@@ -62,6 +65,9 @@ def test_scores_are_those_of_their_definitions(world, scores):
         "n": 600,
         "crps": crps_by_pairs(members, observed).mean(),
         "mae": np.abs(mean - observed).mean(),
+        "mae_median": np.abs(np.median(members, -1) - observed).mean(),
+        "tw_crps": crps_by_pairs(np.maximum(members, heavy), np.maximum(observed, heavy)).mean(),
+        "crps_cells": crps_by_pairs(members, observed).mean(),
         "rmse": rmse,
         "bias": parts[2],
         "spread_skill": np.sqrt(members.var(-1, ddof=1).mean() * 13 / 12) / rmse,
@@ -113,14 +119,61 @@ def test_a_baseline_prior_is_compared_on_the_ensembles_own_events(world, scores)
     assert scores["ensembles"]["storms"]["versus"]["dry"]["delta_crps"] == pytest.approx(gain, rel=1e-4)
 
 
-def test_the_summary_names_the_winner_the_losses_and_the_selection(scores):
-    lines = summary_lines(scores)
-    assert lines[0].startswith("The best ensemble is ideal")
-    assert "It beats the reference ensemble, dry" in lines[1]
-    assert lines[2].startswith("dry: ")
-    assert "It loses to its strongest baseline" in lines[2]
-    assert "too dry" in lines[2]
-    assert "The events of storms were chosen by observed rain, which favours wet forecasts." in lines
+def test_the_summary_opens_with_each_ensemble_against_the_baselines_that_have_its_evidence(scores):
+    ideal, dry, storms, *remarks = summary_lines(scores)
+    assert re.match(r"ideal: .* (dressed|forest \(no gauges\)|boosting \(no gauges\)), the strongest baseline", ideal)
+    assert dry.startswith("dry: loses to")
+    assert re.match("storms: loses to (kriging|forest|boosting), the strongest baseline", storms)
+    assert "It beats its reference ensemble, dry" in remarks[0]
+    assert "too dry" in remarks[1]
+    assert "The events of storms were chosen by observed rain, which favours wet forecasts." in remarks
+
+
+def test_a_percentage_has_the_interval_of_the_ratio(world, output):
+    # One ensemble has half the other's error at every reading, however much the errors vary from step to step.
+    for name, factor in (("near", 1.5), ("far", 2)):
+        store(output, name, factor * world.truth[TEST, None])
+    scores = scored(output, near=CORRECTED, far=CORRECTED)["ensembles"]
+    for ours, theirs, skill in (("near", "far", 0.5), ("far", "near", -1)):
+        found = scores[ours]["versus"][theirs]
+        assert [found["crps_skill"], *found["crps_skill_interval"]] == pytest.approx([skill] * 3, rel=1e-4)
+
+
+def test_points_are_scored_where_there_are_any_and_the_cells_beside_them(world, tmp_path):
+    world.prepare(tmp_path, agency=world.at(world.truth))
+    members, stations = world.ideal(4), world.stations[world.stations.role == "test"]
+    exact = np.repeat(world.at(world.truth[TEST, None], "test"), 4, axis=1)
+    points = stations.assign(station="agency/" + stations.station), exact
+    write_store(tmp_path / "ensembles/sited.zarr", members, points=points, time=TIMES[TEST])
+
+    scores = scored(tmp_path, sited=CORRECTED)
+
+    cells = crps_by_pairs(world.at(members, "test").mT, exact[:, 0]).mean()
+    found = scores["ensembles"]["sited"]
+    assert [found[key] for key in ("crps", "crps_cells", "stations_at_points")] == pytest.approx([cells / 2, cells, 10])
+    assert f"10 of them; read from its cells, its CRPS is {cells:.3f} mm" in summary_lines(scores)[1]
+
+
+def test_baselines_for_several_products_are_named_after_them(world, tmp_path):
+    world.prepare(tmp_path, radar=world.truth)
+    store(tmp_path, "one", world.ideal(2))
+    store(tmp_path, "two", world.ideal(2), background=["satellite", "radar"])
+    two = scored(tmp_path, one=CORRECTED, two={"background": ["satellite", "radar"]})["ensembles"]["two"]
+    assert two["background"] == ["satellite", "radar"]
+    assert {"raw (satellite + radar)", "climatology", "boosting (satellite + radar)"} < set(two["rivals"])
+
+
+def test_the_mean_field_is_that_of_all_members_and_steps(world, output):
+    study = configured_study(configure(output, ideal=CORRECTED))
+    (grid,) = compare(study.ensembles, study.truth)[0].grids.values()
+    assert grid.mean.values == pytest.approx(world.ideal(12).mean((0, 1)), rel=1e-4)
+
+
+def test_the_scores_of_the_first_release_can_still_be_summarised():
+    with tarfile.open(Path(__file__).parents[2] / "stored/format-1.tar.xz") as archive:
+        scores = json.load(archive.extractfile(next(one for one in archive if one.name.endswith("report/scores.json"))))
+    assert re.match(r"fused: .* 95% interval \S+ mm to \S+ mm", summary_lines(scores)[1])
+    assert len(score_rows(scores)) == 1 + len(scores["ensembles"]) + len(scores["baselines"])
 
 
 def test_the_table_has_every_method_once(scores):
@@ -148,7 +201,7 @@ def test_events_outside_the_test_period_are_not_scored(world, output):
     scores = scored(output, early=CORRECTED)
     assert scores["ensembles"]["early"]["n"] == 50
     assert "early: 5 of its 10 steps lie outside the test period and are not scored." in summary_lines(scores)
-    assert "too few steps to say how sure" in summary_lines(scores)[1]
+    assert "too few steps to say how sure" in summary_lines(scores)[0]
 
 
 def test_the_test_stations_of_every_gauge_source_are_used(world, tmp_path):

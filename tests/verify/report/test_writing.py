@@ -2,6 +2,7 @@ import csv
 import json
 import subprocess
 import sys
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -16,6 +17,8 @@ from tests.verify.made import DAY, TEST, TIMES, World, configure, crps_by_pairs,
 
 MARKUP = "<img src=x onerror=alert(1)>$\\frac$"
 FORMULA = '=HYPERLINK("x"),<b>1</b>'
+
+pytestmark = pytest.mark.usefixtures("few_trees")
 
 
 @pytest.fixture(scope="module")
@@ -33,7 +36,11 @@ def report(world, tmp_path_factory):
     write_store(output / "ensembles/plain.zarr", 0.5 * world.ideal(10), time=TIMES[TEST])
     write_store(output / "ensembles/climate.zarr", world.satellite[TEST])
     sweep = {"tau": [0.2, 0.4, 0.6], "crps": [3, 2, 2.5], "rmse": [5, 4, 4.2], "chosen": 0.4}
-    fitted = {"settings": {"transform": "power 0.4"}, "tau_sweep": {"satellite": sweep}}
+    fitted = {
+        "settings": {"old words": "0.4"},
+        "explained": {"transform": "power 0.4"},
+        "tau_sweep": {"satellite": sweep},
+    }
     storage.write_json(str(output / "model/fitted.json"), fitted)
     config = configure(
         output,
@@ -56,17 +63,25 @@ def test_the_page_draws_every_figure_with_no_error_and_no_request(report, width)
         assert tab.broken_images() == []
         assert not tab.scrolls_sideways()
         text = tab.page.inner_text("body")
-    assert text.index("The data are simulated") < text.index("The best ensemble is fused") < text.index("Scores")
+    assert (
+        text.index("The data are simulated")
+        < text.index("the strongest baseline with the same evidence")
+        < text.index("Scores")
+    )
     assert f"{MARKUP} is stuck." in text
     assert "power 0.4" in text
+    assert "old words" not in text
+    assert "rival" not in text.replace("delta_rival.png", "")
     series = next(line for line in text.splitlines() if line.startswith("Series at stations"))
     assert series.count(MARKUP) + series.count(FORMULA) == 2
 
 
 def test_every_figure_that_the_data_support_is_saved(report):
-    expected = "delta_raw delta_baseline delta_rival season distance member_gain pattern ranks reliability "
+    expected = "mean_rain delta_raw delta_baseline delta_rival season distance member_gain pattern ranks reliability "
     expected += "spread case series intensity lagged_correlation spectrum autocorrelation"
     names = {f"fused_{name}" for name in expected.split()} | {"climate_climate", "climate_spectrum", "tau"}
+    if not find_spec("pysteps"):
+        names -= {"fused_spectrum", "climate_spectrum"}
     assert {file.stem for file in (report / "figures").iterdir()} >= names
 
 
@@ -110,6 +125,24 @@ def test_without_gauges_a_report_on_any_file_system_says_so_and_replaces_the_las
     assert scores["ensembles"] == scores["baselines"] == {}
     assert b"Nothing could be scored" in storage.read_bytes(f"{output}/report/index.html")
     assert storage.names_in(f"{output}/report/figures") == ["mine.png", "new_case.png"]
+
+
+def test_a_model_without_diffusion_has_its_skipped_ensembles_noted_and_no_word_of_tau(world, tmp_path):
+    world.prepare(tmp_path, gauges=None)
+    config = configure(tmp_path, paper={"background": "satellite", "method": "sdedit"})
+    config = config.model_copy(update={"model": config.model.model_copy(update={"diffusion": False})})
+    verify(config, skipped={"paper": "it needs the diffusion prior"})
+    page = (tmp_path / "report/index.html").read_text()
+    assert "paper was skipped: it needs the diffusion prior." in page
+    assert "τ" not in page
+
+
+def test_without_pysteps_the_report_is_written_and_says_how_to_get_it(world, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pysteps.utils.spectral", None)
+    world.prepare(tmp_path, gauges=None)
+    write_store(tmp_path / "ensembles/climate.zarr", world.satellite[TEST])
+    assert verify(configure(tmp_path, climate={"prior": "satellite"}))["figures"] == ["climate_climate.png"]
+    assert "conda install -c conda-forge pysteps" in (tmp_path / "report/index.html").read_text()
 
 
 def test_a_users_file_is_not_overwritten(world, tmp_path):

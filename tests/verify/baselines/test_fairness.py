@@ -1,0 +1,69 @@
+"""Baselines see nothing that the ensembles do not, and their members are honest draws."""
+
+import numpy as np
+import pytest
+
+from primer_ray.data.prepared import Prepared
+from primer_ray.verify.baselines import Baselines
+from primer_ray.verify.gauges import prepared_gauges
+from primer_ray.verify.scores import rank_counts
+from tests.verify.made import TEST, World, drawn
+
+pytestmark = pytest.mark.usefixtures("few_trees")
+
+
+@pytest.fixture(scope="module")
+def output(world, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("rivals")
+    world.prepare(folder)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def members(output):
+    return drawn(output)
+
+
+@pytest.mark.parametrize("kind", ["climatology", "kriging", "forest", "boosting"])
+def test_members_are_independent_draws_and_not_spaced_quantiles(output, members, kind):
+    # Only then is a member of another seed as likely to take one rank among them as any other.
+    ranks = rank_counts(members[kind][..., :9], drawn(output, seed=1, only=[kind])[kind][..., 0])
+    assert ranks == pytest.approx(np.full(10, 60), rel=0.35)
+
+
+def test_members_do_not_depend_on_the_other_cases(output, members):
+    prepared = Prepared(str(output))
+    baselines, sites = Baselines(prepared, ("satellite",), "gauges"), prepared_gauges(prepared, ["test"]).sites
+    for kind, whole in members.items():
+        np.testing.assert_allclose(
+            baselines.draw(kind, baselines.background.cases("test")[17:20], sites), whole[17:20], 1e-5
+        )
+
+
+def test_no_baseline_sees_a_test_station_or_learns_from_the_test_period(world, members, tmp_path):
+    readings = world.at(world.truth).copy()
+    readings[:, world.stations.role == "test"] += 50
+    readings[TEST, world.stations.role == "train"] += 50
+    readings[-1] += 50
+    world.prepare(tmp_path, gauges=readings)
+    for kind, values in drawn(tmp_path).items():
+        np.testing.assert_array_equal(values[:-1], members[kind][:-1])
+
+
+def test_an_assimilated_station_does_not_see_its_own_reading(world, output, tmp_path):
+    readings = world.at(world.truth).copy()
+    readings[TEST, 1] += 50
+    world.prepare(tmp_path, gauges=readings)
+    before, after = (drawn(folder, role="assimilate", only=["kriging"])["kriging"] for folder in (output, tmp_path))
+    np.testing.assert_array_equal(after[:, 0], before[:, 0])
+    assert after[:, 1:].mean() > before[:, 1:].mean()
+
+
+@pytest.mark.parametrize("stations", [3, 10])
+def test_few_gauges_with_many_gaps_still_give_rain_everywhere(stations, tmp_path):
+    world = World.make(stations)
+    readings = world.at(world.truth)
+    world.prepare(tmp_path, gauges=np.where(np.random.default_rng(0).random(readings.shape) < 0.5, np.nan, readings))
+    members = drawn(tmp_path)
+    assert list(members) == ["raw", "climatology", "quantile_mapping", "kriging", "forest", "boosting"]
+    assert all((values >= 0).all() for values in members.values())
