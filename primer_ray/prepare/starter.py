@@ -127,7 +127,11 @@ def _study_lines(layout: Manifest, config: Config) -> list[str]:
 def _worked_out(products: list[Product]) -> list[str]:
     records = {product.name: product.record for product in products if isinstance(product.record, Record)}
     if any(product.problem for product in products):
-        return _comment("Once every source can be read, `domain`, `interval` and `periods` are worked out on each run.")
+        return _comment(
+            "Once every source can be read, `domain`, `interval` and `periods` are worked out on each run, and the "
+            "first grid is the background. State `domain` for cells finer than the grids', as terrain or dense gauges "
+            "allow, and `ensembles` to list several grids in `background`."
+        )
     config = Config.model_validate({"output": "runs", "sources": {one.name: one.source for one in products}})
     try:
         layout = plan(config, records)

@@ -113,7 +113,7 @@ def test_a_map_that_covers_part_of_the_domain_is_reported(tmp_path):
     assert any("COVERS 50%" in finding.message for finding in findings)
 
 
-@pytest.mark.parametrize(("name", "wet"), [("chirps.tif", 1), ("a_20200101.tif", 1), ("a.tif", 0)])
+@pytest.mark.parametrize(("name", "wet"), [("chirps.tif", 1), ("altiplano_20200101_00z.tif", 1), ("a.tif", 0)])
 def test_rain_that_lacks_its_time_is_a_static_field_only_if_the_user_says_so(tmp_path, name, wet):
     rain = wet + showers(1, 10, 10)
     path = str(write_geotiff(tmp_path / name, rain))

@@ -18,18 +18,18 @@ _RAIN_NAMES = (
     r"prate|tprate|mtpr|avg_tprate|cmorph|prectot",
 )
 _RAIN_STANDARD = r"(lwe_)?(thickness_of_)?(precipitation|rainfall)_(amount|flux|rate)"
-_RAIN_WORDS = r"precip|(?<!ter)(?<![gt])(?<!\bd)(?<!_d)rain"  # but not terrain, drainage, grain or strain
+_NO_RAIN_WITHIN = r"terrain|drain|grain|strain|ukrain"
 _NOT_RAIN = r"err|qual|prob|cnt|count|flag|source|time|type|anom|std|convective|large|snow|frac|water|num"
 # What a variable with one of rain's short names, or rain's units, may be instead.
 _OTHER_QUANTITY = (
     r"anomal|probabilit|percentile|precipitable|pressure|temperature|run_?off|discharge|evapo|reflectivity"
-    r"|standard[ _]deviation|uncertaint|\berror|climatolog|number of"
+    r"|standard[ _]deviation|uncertaint|\berror|climatology(?! project| cent)|number of"
 )
 _TIME_UNITS = re.compile(
     r"(?P<date>.* since +-?\d+-\d+-\d+)(?:[T ]+(?P<hour>\d\d?)(?P<rest>(?::\d+){1,2}(?:\.\d*)?)?(?!\d))?"
     r" *(?P<zone>.*)"
 )
-_OFFSET = r"\(?(?:Z|UTC?|GMT)? ?(?P<offset>[+-]\d\d?(?::?\d\d)?)?\)?|0?0:?00"
+_OFFSET = r"\(?(?:Z|UTC?|GMT)? ?(?P<offset>[+-]\d\d?(?::?\d\d)?)?\)?(?: UTC)?|0?0:?00"
 _REAL_CALENDARS = ("", "standard", "gregorian", "proleptic_gregorian", "julian")
 _INIT_NAMES = r"init(_time)?|initial_time.*|forecast_reference_time|ref(erence)?_?time\d*|analysis_time"
 _LEAD_NAMES = r"step|lead(_?time)?|forecast_(period|time\d*|hour)|prediction_timedelta"
@@ -62,11 +62,16 @@ def named(dataset: xr.Dataset, pattern: str, standard_name: str = "") -> list[st
 def choose_rain(variables: Mapping[str, tuple[str, str]], place: str) -> str | None:
     """Which of some variables is the rain, from each one's name, standard name and long name; None if none is."""
     texts = {name: f"{name} {about[1].split('@')[0]}".lower() for name, about in variables.items()}  # @ gives the level
-    possible = [name for name, about in variables.items() if not _is_other_quantity(name, *about)]
+    possible = [name for name, about in variables.items() if not is_other_quantity(name, *about)]
     rankings = [[name for name in possible if re.fullmatch(pattern, name.lower())] for pattern in _RAIN_NAMES]
     rankings.append([name for name in possible if re.fullmatch(_RAIN_STANDARD, variables[name][0])])
     rankings.append(
-        [name for name in possible if re.search(_RAIN_WORDS, texts[name]) and not re.search(_NOT_RAIN, texts[name])]
+        [
+            name
+            for name in possible
+            if re.search("precip|rain", re.sub(_NO_RAIN_WITHIN, "", texts[name]))
+            and not re.search(_NOT_RAIN, texts[name])
+        ]
     )
     found = next(filter(None, rankings), [None])
     if len(found) > 1:
@@ -75,10 +80,10 @@ def choose_rain(variables: Mapping[str, tuple[str, str]], place: str) -> str | N
     return found[0]
 
 
-def _is_other_quantity(name: str, standard_name: str, long_name: str) -> bool:
-    """Words after `with`, `from` and their like say how the rain was estimated, and not what the variable is."""
+def is_other_quantity(name: str, standard_name: str, long_name: str) -> bool:
+    """Whether a variable's names say that it is something else than rain."""
+    # What follows these words says how the rain was estimated, and not what the variable is.
     subject = re.split(r"\b(?:with|from|using|by|based|corrected|calibrated)\b", long_name.lower())[0]
-    subject = subject.replace("climate hazards", "").replace("climatologically", "")
     return bool(re.search(_OTHER_QUANTITY, f"{name.lower()} {standard_name.lower()} {subject}"))
 
 
@@ -117,25 +122,29 @@ def time_dimensions(dataset: xr.Dataset) -> set[str]:
     return {*map(str, named), *(str(dim) for one in timed for dim in one.dims)}
 
 
-def _split_zone(units: str) -> tuple[str, str]:
-    """Time units in a form that cftime reads whole, and the name of any zone in them, which it would pass over."""
+def _split_zone(units: str) -> tuple[str, str, str]:
+    """Time units in a form that cftime reads whole; their offset from UTC; and the name of a zone, which it skips."""
     parts = _TIME_UNITS.fullmatch(units)
     if not parts:
-        return units, ""
+        return units, "", ""
     plain = f"{parts['date']} {parts['hour'] or 0:0>2}{parts['rest'] or ':00'}"
-    if numeric := re.fullmatch(_OFFSET, parts["zone"], re.IGNORECASE):
-        return f"{plain} {numeric['offset'] or ''}".strip(), ""
-    return plain, parts["zone"]
+    numeric = re.fullmatch(_OFFSET, parts["zone"], re.IGNORECASE)
+    offset = (numeric and numeric["offset"]) or ""
+    return f"{plain} {offset}".strip(), offset, "" if numeric else parts["zone"]
 
 
 def check_zone(time: xr.DataArray, source: Source, place: str) -> None:
     """Stop where times are in a zone that is only named. Such names are not unique: CST is three zones."""
+    _, offset, zone = _split_zone(attribute(time, "units"))
+    if re.search("[1-9]", offset):
+        if source.timezone and source.timezone.upper() != "UTC":
+            raise InputError(f"{place} gives its own offset from UTC, {offset}. Remove `timezone`.")
+        return
     stated = attribute(time, "time_zone") or attribute(time, "timezone")
-    zone = _split_zone(attribute(time, "units"))[1]
-    if not zone and not re.fullmatch(r"(Z|UTC?|GMT)?( ?[+-]?0+:?0*)?|Etc/UTC", stated, re.IGNORECASE):
-        zone = "" if re.search(r"[+-]\d\d?(:?\d\d)?$", _split_zone(attribute(time, "units"))[0][-7:]) else stated
-    if not zone and re.search(r"\blocal (standard )?time", attribute(time, "long_name").lower()):
-        zone = "local time"
+    if not re.fullmatch(r"(Z|UTC?|GMT)?( ?[+-]?0+:?0*)?|Etc/UTC", stated, re.IGNORECASE):
+        zone = zone or stated
+    if re.search(r"\blocal (standard )?time", attribute(time, "long_name").lower()):
+        zone = zone or "local time"
     if zone and not source.timezone:
         raise InputError(f"{place} gives its times in {zone!r}. State `timezone`, like UTC+9 or Asia/Tokyo.")
 

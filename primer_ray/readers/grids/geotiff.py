@@ -20,10 +20,14 @@ from primer_ray.store import storage
 
 UNNAMED_BAND = "band"
 _MONTH = r"(?<!\d)(?P<year>(?:19|20)\d\d)(?P<mark>[-_./]?)(?P<month>0[1-9]|1[0-2])"
-_TIME = r"(?:[-_.T ]?S?(?P<hour>[01]\d|2[0-3])(?:[-_.:]?(?P<minute>[0-5]\d)(?:[-_.:]?[0-5]\d)?)?)?"
+# A time of day, but not 05km or 12h.
+_TIME = r"(?:[-_.T ]?S?(?P<hour>[01]\d|2[0-3])(?:[-_.:]?(?P<minute>[0-5]\d)(?:[-_.:]?[0-5]\d)?)?(?![a-tA-T]))?"
 _DAY = re.compile(rf"{_MONTH}(?P=mark)(?P<day>0[1-9]|[12]\d|3[01]){_TIME}(?!\d)")
-_WHOLE_MONTH = re.compile(rf"{_MONTH}(?![-_.]?\d)")  # but not 2020.01.3, which is CHIRPS' third pentad or dekad
-_DAY_OF_YEAR = re.compile(r"(?<!\d)(?P<year>(?:19|20)\d\d)[-_.]?(?P<number>00[1-9]|0[1-9]\d|[12]\d\d|3[0-6]\d)(?!\d)")
+# But not 2020.01.3, 2020_01-dk3 or 2020013, which are the third pentad or dekad of January.
+_WHOLE_MONTH = re.compile(rf"{_MONTH}(?![-_.]?(?:dk?|pt?)?\d)")
+_DAY_OF_YEAR = re.compile(
+    r"(?<!\d)(?P<modis>A)?(?P<year>(?:19|20)\d\d)(?(modis)|[-_.])(?P<number>00[1-9]|0[1-9]\d|[12]\d\d|3[0-6]\d)(?!\d)"
+)
 _CHIRPS = re.compile(r"chirps?-v\d", re.IGNORECASE)  # in mm, which only its documentation says
 _UNNAMED = r"(x|b|band|lyr|layer)?[\W_\d]*"  # what is left of a band's name that says nothing
 
@@ -137,21 +141,25 @@ def _times(named: list[list[np.datetime64]], source: Source, place: str) -> dict
 
 
 def describe(file: File, source: Source) -> list[Fields] | NoRain:
-    """The rain of a file. Bands with no names are taken as rain only where their units are known to be rain's."""
+    """The rain of a file. Bands that are not named as rain are taken for it only where their units are rain's."""
     with open_raster(file) as raster:
         check_size(file.name, raster.width * raster.height, raster.count)
         if re.search(r"\bdBZ\b", str([raster.tags(), raster.units, raster.descriptions])):
             raise InputError(f"{file.name} holds radar reflectivity (dBZ), not rain. Use the provider's rain product.")
         variables = band_variables(raster)
         held = dict.fromkeys(variables, ("", ""))
-        variable = UNNAMED_BAND if list(held) == [UNNAMED_BAND] else source.variable or cf.choose_rain(held, file.name)
+        variable = source.variable or cf.choose_rain(held, file.name)
+        is_chirps, lone = _CHIRPS.match(file.stem), variables[0] if len(held) == 1 else ""
+        vouched_for = (source.units or is_chirps) and lone and not cf.is_other_quantity(lone, "", "")
+        if lone == UNNAMED_BAND or (vouched_for and not variable):
+            variable = lone
         if variable not in held:
             return NoRain(file, tuple(held))
         bands = [band for band, name in enumerate(variables) if name == variable]
         units, named = band_units(raster, bands[0]), _band_times(raster, bands, file)
         cells = raster_cells(raster, source.crs, file.name)
     times = _times(named, source, file.name)
-    if not units and _CHIRPS.match(file.stem):
+    if not units and is_chirps:
         units = "mm/day" if np.isnat(times["origins"]).all() and not source.interval else "mm"
     if not (units or source.units):
         raise InputError(

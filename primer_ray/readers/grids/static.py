@@ -19,12 +19,14 @@ from primer_ray.readers.grids.datasets import open_dataset
 from primer_ray.readers.grids.fields import BLOCK_VALUES, UNDECLARED_FILL, missing_codes
 
 _ELEVATION_WORDS = (
-    r"elev\w*|alti\w*|alt|height|hgt|hsurf|oro|orog\w*|topo\w*|terrain|relief|z|d[est]m|\w+dem|dgm|mnt|mde"
-    r"|srtm\w*|etopo|gebco|gmted|gtopo|geopotential"
+    r"elev(ation)?|alt(itude)?|height|hgt|hsurf|oro(g|graphy)?|topo(graphy)?|terrain|relief|geopotential"
+    r"|(nasa|fab|cop|g|merit)?dem|d[st]m|dgm|mnt|mde|srtm(gl)?|etopo|gebco|gmted|gtopo"
 )
 # A map made from the terrain, or the height of something else.
 _NOT_ELEVATION_WORDS = r"slope|aspect|hillshade|std|deviation|roughness|distance|canopy|tree|error|mask|anisotropy"
-_RAIN_WORDS = r"prec\w*|rain\w*|prcp|ppt|chirps?|imerg|gpm|trmm|gsmap|persiann|cmorph|mswep|tamsat|qp[ef]|radar|radolan"
+_RAIN_WORDS = (
+    r"prec(ip\w*)?|rain(fall)?|prcp|ppt|chirps?|imerg|gpm|trmm|gsmap|persiann|cmorph|mswep|tamsat|qp[ef]|radar|radolan"
+)
 _STANDARD_GRAVITY = 9.80665  # m/s², by which geopotential becomes height
 _METRES = {
     r"|m|met(er|re)s?|gpm|m ?(a\.?s\.?l\.?|above .*)": 1.0,
@@ -131,7 +133,18 @@ def _says(text: str, words: str) -> bool:
 
 
 def _is_elevation(text: str) -> bool:
-    return _says(text, _ELEVATION_WORDS) and not _says(text, _NOT_ELEVATION_WORDS)
+    named = text.split()[:1] == ["z"] or _says(text, _ELEVATION_WORDS)  # but 00z is a time
+    return named and not _says(text, _NOT_ELEVATION_WORDS)
+
+
+def _holds_elevation(tile: Tile, name: str) -> bool:
+    """By what the file says of it, else by the source's name, else by the file's."""
+    for text in (tile.description, name, tile.file.stem):
+        if _says(text, _RAIN_WORDS) or _says(text, _NOT_ELEVATION_WORDS):
+            return False
+        if _is_elevation(text):
+            return True
+    return False
 
 
 def _to_metres(units: str, place: str) -> float:
@@ -214,13 +227,16 @@ def _looks_like_rain(tile: Tile) -> bool:
     return len(np.unique(values[values % 1 > 0])) > _FEWEST_AMOUNTS and (values == 0).mean() > _LEAST_DRY_SHARE
 
 
+def _is_stated_as_rain(tile: Tile, source: Source) -> bool:
+    in_rain_units = re.match(r"[\d. ]*(mm|kg ?/? ?m|in(ch|$))", (source.units or tile.units).lower())
+    return bool(in_rain_units or source.interval or source.stamp or source.accumulation or source.start)
+
+
 def _may_be_rain(tile: Tile, source: Source) -> bool:
     about = f"{tile.file.stem} {tile.description}"
-    in_rain_units = re.match(r"mm|kg ?/? ?m|in(ch|$)", tile.units.lower())
-    stated = source.units or source.interval or source.stamp or source.accumulation or source.start
-    return bool(in_rain_units or stated or geotiff.times_in(about)[0] or _says(about, _RAIN_WORDS)) or (
-        not (tile.description or tile.units) and _looks_like_rain(tile)
-    )
+    if source.units or geotiff.times_in(about)[0] or _says(about, _RAIN_WORDS):
+        return True
+    return not (tile.description or tile.units) and _looks_like_rain(tile)
 
 
 def open_static(source: Source, files: list[File], name: str = "") -> StaticMap | None:
@@ -241,9 +257,10 @@ def open_static(source: Source, files: list[File], name: str = "") -> StaticMap 
             f"{files[tiles.index(None)].name} holds no single map of latitude and longitude. Check `variable`, "
             "or save one map, with no time axis, as NetCDF or GeoTIFF."
         )
-    about = f"{name} {maps[0].file.stem} {maps[0].description}"
-    is_elevation = _is_elevation(about) and not _says(about, _RAIN_WORDS)
-    if not (source.kind or is_elevation) and _may_be_rain(maps[0], source):
+    is_elevation = _holds_elevation(maps[0], name)
+    if not source.kind and (
+        _is_stated_as_rain(maps[0], source) or (not is_elevation and _may_be_rain(maps[0], source))
+    ):
         return None
     for tile in maps[1:]:
         if (tile.variable, tile.units) != (maps[0].variable, maps[0].units) or tile.cells.matches(maps[0].cells):

@@ -132,6 +132,11 @@ GRIDS = {
     | STEPS
     | {"LaDInDegrees": 25, "LoVInDegrees": 265, "Latin1InDegrees": 25, "Latin2InDegrees": 25},
     "polar_stereographic": FIRST_POINT | STEPS | {"LaDInDegrees": 60, "orientationOfTheGridInDegrees": 255},
+    "mercator": FIRST_POINT
+    | {"Ni": 4, "Nj": 3, "DiInMetres": 30_000, "DjInMetres": 20_000, "jScansPositively": 1, "LaDInDegrees": 20},
+    "lambert_azimuthal_equal_area": FIRST_POINT
+    | {"Nx": 4, "Ny": 3, "Dx": 30_000_000, "Dy": 20_000_000, "jScansPositively": 1}
+    | {"standardParallelInDegrees": 45, "centralLongitudeInDegrees": 260},
     "rotated_ll": {"latitudeOfSouthernPoleInDegrees": -40, "longitudeOfSouthernPoleInDegrees": 10},
 }
 

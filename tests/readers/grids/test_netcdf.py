@@ -341,6 +341,12 @@ def test_a_zone_that_is_only_named_is_asked_for(tmp_path, rest, attributes):
     assert read(path, timezone="Asia/Tokyo")[0].starts[0] == START - 9 * HOUR
 
 
+def test_an_offset_is_not_applied_twice(tmp_path):
+    path = save(with_times(showers(3), np.arange(3), "hours since 2020-01-01 00:00 +09:00"), tmp_path / "a.nc")
+    with pytest.raises(InputError, match="Remove `timezone`"):
+        read(path, timezone="Asia/Tokyo")
+
+
 def test_a_file_with_no_times_takes_them_from_start(tmp_path):
     rain = showers(3)
     path = save(cf_grid(rain, bounds=False).drop_vars("time"), tmp_path / "a.nc")
