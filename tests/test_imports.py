@@ -19,7 +19,7 @@ ALLOWED = {
     "conditional": {"torch", "data", "diffusion"},
     "model": NETWORKS,
     "training": NETWORKS,
-    "ensemble": NETWORKS,
+    "ensemble": NETWORKS | {"readers"},
     "calibration": NETWORKS | {"ensemble", "verify"},
     "verify": BASE | {"readers"},
     "export": BASE | {"readers", "verify"},

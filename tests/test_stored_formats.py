@@ -45,7 +45,7 @@ def test_nothing_in_it_would_be_trained_or_drawn_again(stored):
     manifest = Prepared(stored.output).manifest
     for stage in (1, 2):
         metadata = Checkpoint.header(weights_url(stored.output, stage)).metadata
-        assert metadata.fingerprint == fingerprints.of_stage(stored, manifest, stage)
+        assert metadata.fingerprint == fingerprints.of_part(stored, manifest, stage)
     for name in stored.ensembles:
         kept = attributes(ensemble_url(stored.output, name))["fingerprint"]
         assert kept == fingerprints.of_ensemble(stored, manifest, name)

@@ -26,7 +26,7 @@ def main() -> None:
     config = load_config(parser.parse_args().config, ["model.preset=paper", "train.stage1.batch=1"])
     plan = plan_stage(config, 1, "")
     learner = Learner(plan, torch.device("cpu"))
-    print(f"{sum(one.numel() for one in learner.networks.prior.parameters()):,} parameters")
+    print(f"{sum(one.numel() for one in learner.prior.parameters()):,} parameters")
 
     batch = plan.batch_at(Samples(Prepared(config.output), plan.metadata, "train"), 0, 0, 1)
     start = time.perf_counter()
@@ -34,7 +34,7 @@ def main() -> None:
     points = np.isfinite(batch["field"]).sum()
     print(f"training step on {points:,} points: loss {loss:.3f}, {time.perf_counter() - start:.0f} s")
 
-    windows = Windows(learner.average.prior, plan.metadata.preset, learner.average.covered)
+    windows = Windows(learner.averaged, plan.metadata.preset, torch.tensor(plan.covered))
     start = time.perf_counter()
     with torch.no_grad(), FlopCounterMode(display=False) as counter:
         velocity = windows(torch.randn(1, *plan.metadata.domain.shape, CHANNELS), 600, 0)

@@ -48,9 +48,13 @@ def on_one_path(sampler: EnsembleSampler, sampling: SamplingMethod, members: int
     return draw
 
 
+def independent_members(sampler: EnsembleSampler, sampling: SamplingMethod, evidence: Evidence) -> np.ndarray:
+    return sampler.draw(evidence, sampling, range(4), seed=0).grid
+
+
 def crps(validation: ValidationSet, background: str, draw: Draw, count: int) -> float:
     steps, weights = validation.weighted_steps(count)
-    rain = np.stack([draw(validation.evidence(step, background))[:, *validation.cells.T].T for step in steps])
+    rain = np.stack([draw(validation.evidence(step, [background]))[:, *validation.places.cells.T].T for step in steps])
     return float(np.average(np.nanmean(fair_crps(rain, validation.observed(steps)), 1), weights=weights))
 
 
@@ -76,12 +80,12 @@ def main() -> None:
 
     for title, ours, gauges in (("default against inpainting", default, True), ("sdedit", fast, False)):
         validation = ValidationSet.of(prepared, sampler.metadata, assimilating=gauges)
-        evidence = validation.evidence(prepared.steps("validate")[0], background)
+        evidence = validation.evidence(prepared.steps("validate")[0], [background])
         quick = seconds_a_member(sampler, evidence, ours, 10)
         slow = seconds_a_member(sampler, evidence, paper, 1)
         scores = []
         for sampling in (ours, paper):
-            independent = partial(sampler.draw, method=sampling, members=range(4), seed=0)
+            independent = partial(independent_members, sampler, sampling)
             scores.append(
                 crps(
                     validation,

@@ -1,6 +1,6 @@
 """The cost of generation for ten times the cells, members or events. Each size runs in a process of its own.
 
-The weights are untrained, which changes no cost, and the data are simulated.
+The weights are hardly trained, which changes no cost, and the data are simulated.
 """
 
 import multiprocessing
@@ -16,14 +16,15 @@ import torch
 import xarray as xr
 
 from primer_ray import Config
+from primer_ray.calibration.marginals import USUAL_POOL
 from primer_ray.config import Ensemble
 from primer_ray.ensemble.generation import write_ensemble
 from primer_ray.model.checkpoint import Checkpoint
-from primer_ray.model.metadata import Calibration
-from primer_ray.model.networks import Networks
+from primer_ray.model.networks import new_prior
 from primer_ray.prepare.preparation import prepare
-from primer_ray.store.paths import weights_url
-from primer_ray.training.plan import plan_stage
+from primer_ray.store.paths import MARGINALS, weights_url
+from primer_ray.training.plan import plan_marginals
+from primer_ray.training.stage import train_marginals
 
 USUAL = {"cells": 2500, "members": 50, "events": 6}
 
@@ -47,15 +48,15 @@ def write_case(folder: Path, cells: int, events: int) -> Config:
         "gauges": {"path": str(folder / "gauges.csv"), "stations": str(folder / "stations.csv")},
     }
     periods = {name: list(days[ends].date) for name, ends in spans.items()}
-    config = Config.model_validate({"output": str(folder), "sources": sources, "periods": periods})
+    brief = {"stage1": {"steps": 1}, "stage2": {"steps": 20}}
+    config = Config.model_validate({"output": str(folder), "sources": sources, "periods": periods, "train": brief})
     prepare(config)
-    plan = plan_stage(config, 2, "untrained")
-    metadata = plan.metadata.model_copy(
-        update={"with_gauges": Calibration(flow_weight=1, lag1_correlation=0.3, static_share=0.1)}
-    )
-    Checkpoint(metadata, {"best": Networks(metadata, plan.covered, plan.climatology_factor).state_dict()}).save(
-        weights_url(config.output, 2)
-    )
+    train_marginals(plan_marginals(config, "brief"), map, lambda _, metadata: metadata)
+    model = Checkpoint.load(weights_url(config.output, MARGINALS))
+    fit = USUAL_POOL.model_copy(update={"flow_weight": 1, "lag1_correlation": 0.3, "static_share": 0.1})
+    metadata = model.metadata.model_copy(update={"diffusion": True, "with_gauges": fit})
+    model.tensors["best"] |= new_prior(metadata).state_dict(prefix="prior.")
+    Checkpoint(metadata, model.tensors).save(weights_url(config.output, 2))
     return config
 
 

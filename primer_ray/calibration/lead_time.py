@@ -3,30 +3,33 @@
 import dataclasses
 import logging
 import math
+from collections.abc import Iterable
 
 import numpy as np
 import torch
 from scipy.optimize import minimize
 
-from primer_ray.calibration.conditional import quantiles
+from primer_ray.calibration.marginals import quantiles
 from primer_ray.calibration.validation_set import ValidationSet, quantile_crps
+from primer_ray.conditional.marginals import pooled
 from primer_ray.conditional.quantile_function import QuantileFunction
 from primer_ray.data.prepared import Prepared
 from primer_ray.ensemble.evidence import Evidence, forecast_evidence
-from primer_ray.ensemble.neighbourhoods import distribution_at
+from primer_ray.ensemble.neighbourhoods import methods_at
 from primer_ray.ensemble.sampler import EnsembleSampler, load_sampler
 from primer_ray.model.lead_time import LeadTimeDecay
 from primer_ray.store import storage
-from primer_ray.store.paths import leads_url, weights_url
+from primer_ray.store.paths import leads_url, part_in_use, weights_url
 
 logger = logging.getLogger(__name__)
 
 _MOST_FIELDS = 400
 _FEWEST_FIELDS = 10
+_GAINS = (0.2, 5)  # beyond these, chance is likelier than such a bias
 
 
 def _past(prepared: Prepared, name: str, validation: ValidationSet) -> list[tuple[Evidence, float, np.ndarray]]:
-    """Forecast intervals that the judges observed, each with its lead in days and their readings."""
+    """Forecast intervals that the targets observed, each with its lead in days and their readings."""
     forecast = prepared.forecast(name)
     starts, leads = forecast["init_time"].to_numpy(), forecast["lead_time"].to_numpy()
     valid = starts[:, None] + leads - prepared.interval
@@ -46,7 +49,7 @@ def _past(prepared: Prepared, name: str, validation: ValidationSet) -> list[tupl
 
 @torch.no_grad()
 def fit_leads(prepared: Prepared, sampler: EnsembleSampler, name: str) -> LeadTimeDecay:
-    """The `LeadTimeDecay` with the lowest CRPS, among those whose trust never rises and whose stretch never falls."""
+    """The decay with the lowest CRPS, among those in which neither the blend nor the spread falls with lead time."""
     metadata, fit = sampler.metadata, sampler.metadata.without_gauges
     if not metadata.conditional:
         return LeadTimeDecay()
@@ -55,19 +58,20 @@ def fit_leads(prepared: Prepared, sampler: EnsembleSampler, name: str) -> LeadTi
     if len(cases) < _FEWEST_FIELDS:
         return LeadTimeDecay()
     evidence, days, readings = zip(*cases, strict=True)
-    observed, raw = np.stack(readings), np.stack([one.background[1, *validation.cells.T] for one in evidence])
+    observed = np.stack(readings)
+    raw = np.stack([one.backgrounds[name][1, *validation.places.cells.T] for one in evidence])
     known = np.isfinite(observed + raw)
-    if not observed[known].sum() > 0 < raw[known].sum():
+    observed_total, forecast_total = observed[known].sum(), raw[known].sum()
+    if observed_total == 0 or forecast_total == 0:
         return LeadTimeDecay()
-    gain = float(np.clip(observed[known].sum() / raw[known].sum(), 0.2, 5))
+    gain = float(np.clip(observed_total / forecast_total, *_GAINS))
 
-    def marginals(backgrounds: list[np.ndarray | None]) -> QuantileFunction:
-        given = (dataclasses.replace(one, background=field) for one, field in zip(evidence, backgrounds, strict=True))
-        found = [distribution_at(sampler.networks, metadata, one, validation.cells).parameters.cpu() for one in given]
-        return QuantileFunction(torch.stack(found)[known])
+    def marginals(steps: Iterable[Evidence]) -> QuantileFunction:
+        return pooled(methods_at(sampler.networks, steps, validation.places).cpu()[known], fit.shares)
 
-    informed = marginals([one.background * gain for one in evidence]).inflated(fit.spread_inflation, fit.wet_offset)
-    plain, truth, longest = marginals([None] * len(cases)), torch.from_numpy(observed[known]), max(days)
+    informed = marginals(one.scaled(gain) for one in evidence).inflated(fit.spread_inflation, fit.wet_offset)
+    plain = marginals(dataclasses.replace(one, backgrounds={}) for one in evidence)
+    truth, longest = torch.from_numpy(observed[known]), max(days)
     distinct, which = np.unique(np.broadcast_to(np.array(days)[:, None], known.shape)[known], return_inverse=True)
 
     def candidate(x: np.ndarray) -> LeadTimeDecay:
@@ -95,10 +99,11 @@ def fit_leads(prepared: Prepared, sampler: EnsembleSampler, name: str) -> LeadTi
 
 def leads_for(output: str, name: str) -> LeadTimeDecay:
     """Fit a forecast source, and keep the fit beside the model for `Model.sample` and the service."""
-    sampler = load_sampler(weights_url(output, 2))
+    sampler = load_sampler(weights_url(output, part_in_use(output)))
     leads = fit_leads(Prepared(output), sampler, name)
     if leads.fitted:
-        logger.info("%s: %s", name, ", ".join(f"{key} {value:.2f}" for key, value in leads if key != "fitted"))
+        fitted = (f"{key.replace('_', ' ')} {value:.2f}" for key, value in leads if key != "fitted")
+        logger.info("%s: %s", name, ", ".join(fitted))
     else:
         logger.warning("Too few forecasts of %s meet gauges in the validation period: its spread is assumed.", name)
     fits = storage.read_json(leads_url(output)) or {}

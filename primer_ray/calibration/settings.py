@@ -1,36 +1,48 @@
-"""All the fits that follow stage 2, as tasks."""
+"""All the fits that follow training, as tasks."""
 
 from dataclasses import dataclass
 from typing import Any
 
-from primer_ray.calibration.conditional import calibrate
+from primer_ray.calibration.flow import fit_flow_weight
+from primer_ray.calibration.marginals import calibrate_marginals
 from primer_ray.calibration.tau import TAUS, try_tau
 from primer_ray.data.prepared import Prepared
 from primer_ray.ensemble.sampler import kept
 from primer_ray.model.metadata import ModelMetadata, Sweep
-from primer_ray.store.paths import checkpoint_url
+from primer_ray.store.inputs import file_version
 from primer_ray.tasks import Mapper, tracked
 
 
 @dataclass(frozen=True)
 class _Fits:
+    """Runs one task: a calibration with gauges (True) or without (False), or a trial of a background and a τ."""
+
     output: str
-    fingerprint: str
+    weights: str
+    version: str
 
     def __call__(self, task: bool | tuple[str, float]) -> Any:
-        prepared, sampler = kept(self.output, checkpoint_url(self.output, 2), self.fingerprint)
-        return calibrate(prepared, sampler, task) if isinstance(task, bool) else try_tau(prepared, sampler, *task)
+        prepared, sampler = kept(self.output, self.weights, self.version)
+        if not isinstance(task, bool):
+            return try_tau(prepared, sampler, *task)
+        if sampler.metadata.diffusion:
+            return fit_flow_weight(prepared, sampler, task)
+        return calibrate_marginals(prepared, sampler.networks, task)
 
 
-def tuned(output: str, metadata: ModelMetadata, mapper: Mapper) -> ModelMetadata:
-    """The card with its settings fitted. Without gauges or a validation period the defaults stand."""
-    if not metadata.conditional or not len(Prepared(output).steps("validate")):
+def calibrated(output: str, mapper: Mapper, weights: str, metadata: ModelMetadata) -> ModelMetadata:
+    """The metadata of the model at `weights`, with its settings fitted.
+
+    For the marginals alone these are their calibration. With the diffusion they are the flow's weight and τ.
+    """
+    if metadata.diffusion and not len(Prepared(output).steps("validate")):
         return metadata
-    tasks = [True, False, *((name, tau) for name in metadata.names("grid") for tau in TAUS)]
-    results = tracked(mapper(_Fits(output, metadata.fingerprint), tasks), "Fitting settings", len(tasks))
+    swept = metadata.names("grid") if metadata.diffusion else []
+    tasks = [True, False, *((name, tau) for name in swept for tau in TAUS)]
+    results = tracked(mapper(_Fits(output, weights, file_version(weights)), tasks), "Calibrating", len(tasks))
     found = dict(zip(tasks, results, strict=True))
     sweeps = {}
-    for name in metadata.names("grid"):
+    for name in swept:
         crps, rmse = map(list, zip(*(found[name, tau] for tau in TAUS), strict=True))
         if any(crps):
             sweeps[name] = Sweep(tau=list(TAUS), crps=crps, rmse=rmse, chosen=TAUS[crps.index(min(crps))])

@@ -21,8 +21,8 @@ def try_tau(prepared: Prepared, whole: EnsembleSampler, background: str, tau: fl
     steps, weights = validation.weighted_steps(
         max(int(validation.effort * min(_CELL_STEPS / int(sampler.mask.sum()), 40)), 4)
     )
-    drawn = [sampler.draw(validation.evidence(step, background), method, range(_MEMBERS), 0) for step in steps]
-    rain, observed = np.stack([one[:, *validation.cells.T].T for one in drawn]), validation.observed(steps)
+    drawn = [sampler.draw(validation.evidence(step, [background]), method, range(_MEMBERS), 0).grid for step in steps]
+    rain, observed = np.stack([one[:, *validation.places.cells.T].T for one in drawn]), validation.observed(steps)
     count = weights @ np.isfinite(rain[..., 0] + observed).sum(1) + 1e-9
     crps, squared = (
         weights @ np.nansum(error, 1) / count for error in (fair_crps(rain, observed), (rain.mean(-1) - observed) ** 2)

@@ -1,4 +1,9 @@
-"""Kriging as a layer: the covariance comes from the network, and gradients flow through the solve."""
+"""Kriging as a layer: the covariance comes from a network, and gradients flow through the solve.
+
+This is simple kriging, or Gaussian process regression (Rasmussen and Williams 2006, Gaussian Processes for Machine
+Learning, chapter 2; the leave-one-out residuals are their equation 5.12), in a space that the network warps
+(Sampson and Guttorp 1992, doi 10.1080/01621459.1992.10475181).
+"""
 
 from dataclasses import dataclass
 
@@ -11,10 +16,12 @@ MODES = 16  # learned patterns, which tie places together that get their rain in
 
 @dataclass(frozen=True)
 class Kriged:
-    """Attributes:
-    estimate, variance: At the targets, (sample, target). The variance is a share of the prior's.
-    surprise: Each gauge's misfit to the estimate from the others, (sample, gauge).
-    distance, weights: The first in the warped space; (sample, target, gauge).
+    """The result of kriging a batch.
+
+    Attributes:
+        estimate, variance: At the targets, (sample, target). The variance is a share of the prior's.
+        loo_residual: Each gauge's value less its estimate from the others, (sample, gauge).
+        distance, weights: The first in the warped space; (sample, target, gauge).
     """
 
     estimate: Tensor
@@ -25,16 +32,17 @@ class Kriged:
 
 
 class Kriging(nn.Module):
-    """k(a, b) = s₁ e^{−d/ℓ₁} + (s₂ + φ(a)·φ(b)) e^{−d/ℓ₂}, with d measured along the ground and the warp.
+    """Kriging with the covariance k(a, b) = s₁ e^{−d/ℓ₁} + (s₂ + φ(a)·φ(b)) e^{−d/ℓ₂}.
 
-    A target stands for any point in its cell, so it is never as close to a gauge as its centre is.
+    The distance d runs along the ground and the warp, and φ are the modes. A learned blur keeps a target from
+    coming quite up to a gauge. It is large in a model whose targets stand for whole cells.
     """
 
     def __init__(self, length: float) -> None:
         super().__init__()
         self.log_length = nn.Parameter(torch.tensor([length / 3, length]).log())
         self.log_sill = nn.Parameter(torch.tensor([0.0, -1.0, -3.0]))  # the last is the nugget
-        self.log_blur = nn.Parameter(torch.tensor(-1.5))  # added to a target's squared distances
+        self.log_blur = nn.Parameter(torch.tensor(-5.0))  # added to a target's squared distances
 
     def forward(self, coordinates: Tensor, modes: Tensor, innovation: Tensor, noise: Tensor, present: Tensor) -> Kriged:
         """`coordinates` and `modes` list the gauges, then the targets; the others, the gauges.

@@ -150,6 +150,18 @@ class Ensemble(Section):
         """The names in `background`, whether it is one, a list or none."""
         return (self.background,) if isinstance(self.background, str) else tuple(self.background or ())
 
+    def needs_prior(self, gauges: list[str]) -> str:
+        """Why only the diffusion prior can draw it, in a model trained on these gauge sources; blank if not so."""
+        reasons = {
+            "the model was trained without gauges": not gauges,
+            "it has no background and no gauges to condition on": not (self.background or self.gauges),
+            f"`prior: {self.prior}` belongs to sdedit": self.prior not in (None, *gauges[:1]),
+            "`tau` belongs to sdedit": self.tau is not None,
+            "`sampler: paper` belongs to sdedit": self.sampler == "paper",
+            "its method is sdedit": self.method == "sdedit",
+        }
+        return next((reason for reason, holds in reasons.items() if holds), "")
+
     def sources(self) -> list[tuple[str, str]]:
         """Each source that it names, with the key that names it."""
         named = [("background", name) for name in self.backgrounds]

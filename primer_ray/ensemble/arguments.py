@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -10,10 +11,13 @@ import xarray as xr
 from primer_ray.data.limits import checked_rain
 from primer_ray.data.regrid import onto_domain
 from primer_ray.ensemble.evidence import Evidence, forecast_evidence
+from primer_ray.ensemble.points import check_points, places_of
 from primer_ray.errors import InputError
 from primer_ray.model.metadata import ModelMetadata
 
 logger = logging.getLogger(__name__)
+
+_HEIGHTS = (-450, 8900)  # metres: the shore of the Dead Sea, and Everest
 
 
 def _check_units(metadata: ModelMetadata, background: xr.DataArray) -> None:
@@ -52,12 +56,23 @@ def _fields(
     return events, fields.astype(np.float32)
 
 
+def _located(argument: str, table: pd.DataFrame) -> pd.DataFrame:
+    """The table with `lat`, `lon` and `elevation` as numbers."""
+    if missing := [name for name in ("lat", "lon") if name not in table]:
+        raise InputError(f"{argument}: the column {missing[0]!r} is missing. Give lat and lon.")
+    given = table.reindex(columns=["lat", "lon", "elevation"])
+    numbers = given.apply(pd.to_numeric, errors="coerce").astype(float)
+    if not np.isfinite(numbers[["lat", "lon"]]).all(axis=None):
+        raise InputError(f"{argument}: a lat or lon is missing or is no number.")
+    if len(wrong := given["elevation"][given["elevation"].notna() & ~numbers["elevation"].between(*_HEIGHTS)]):
+        raise InputError(f"{argument}: {wrong.iloc[0]} is no elevation in metres. Give an unknown one as NaN.")
+    return table.assign(**numbers)
+
+
 def _gauge_table(metadata: ModelMetadata, gauges: pd.DataFrame) -> pd.DataFrame:
     if missing := [name for name in ("lat", "lon", "value") if name not in gauges]:
         raise InputError(f"gauges: the column {missing[0]!r} is missing. Give lat, lon and value.")
-    table = gauges.assign(value=checked_rain(gauges["value"].to_numpy(), metadata.step, "gauges"))
-    if not np.isfinite(table[["lat", "lon"]].apply(pd.to_numeric, errors="coerce")).all(axis=None):
-        raise InputError("gauges: a lat or lon is missing or is no number.")
+    table = _located("gauges", gauges).assign(value=checked_rain(gauges["value"].to_numpy(), metadata.step, "gauges"))
     inside = metadata.domain.holds(table["lat"], table["lon"])
     if not inside.any():
         raise InputError("gauges: none lies inside the model's domain. Check that lat and lon are not swapped.")
@@ -71,25 +86,52 @@ def _gauge_table(metadata: ModelMetadata, gauges: pd.DataFrame) -> pd.DataFrame:
     return table[inside]
 
 
+def point_table(metadata: ModelMetadata, points: pd.DataFrame) -> pd.DataFrame:
+    """A caller's sites with `station`, `lat`, `lon` and `elevation`. Unnamed ones go by their index."""
+    table = _located("points", points)
+    if table.empty:
+        raise InputError("points: the table is empty. Give at least one point, or leave it out.")
+    names = next((table[column] for column in ("station", "name") if column in table), table.index)
+    table = table.assign(station=[str(name) for name in names])
+    check_points(table, metadata.domain)
+    return table
+
+
+def _background_evidence(
+    metadata: ModelMetadata, backgrounds: Mapping[str, xr.DataArray]
+) -> tuple[dict[str, np.ndarray], list[Evidence]]:
+    """For every time that any of the products has: in the order given if there is one product, else ascending."""
+    read = {name: _fields(metadata, background, ("time",)) for name, background in backgrounds.items()}
+    times = np.concatenate([events["time"] for events, _ in read.values()])
+    if len(read) > 1 and (np.diff(times := np.unique(times)) < metadata.step).any():
+        raise InputError(f"background: the products' steps overlap. Give all the same steps of {metadata.interval}.")
+    around = {}
+    for name, (events, fields) in read.items():
+        padded = np.concatenate([fields, np.full_like(fields[:1], np.nan)])  # where get_indexer's −1 points
+        index = pd.Index(events["time"])
+        around[name] = [padded[index.get_indexer(time + metadata.step * np.arange(-1, 2))] for time in times]
+    return {"time": times}, [Evidence(time, {name: around[name][n] for name in read}) for n, time in enumerate(times)]
+
+
 def events_of(
-    metadata: ModelMetadata, background: xr.DataArray | None, gauges: pd.DataFrame | None, source: str | None
+    metadata: ModelMetadata, backgrounds: Mapping[str, xr.DataArray], gauges: pd.DataFrame | None
 ) -> tuple[dict[str, np.ndarray], list[Evidence]]:
     """The ensemble's leading axes, and the evidence for each position on them."""
-    if background is not None and "lead_time" in background.coords:
+    if any("lead_time" in background.coords for background in backgrounds.values()):
         if gauges is not None:
             raise InputError("gauges: a forecast takes none, since their readings are later than its start.")
-        events, fields = _fields(metadata, background, ("init_time", "lead_time"))
+        if len(backgrounds) > 1:
+            raise InputError("background: a forecast is corrected on its own. Give it alone.")
+        ((source, forecast),) = backgrounds.items()
+        events, fields = _fields(metadata, forecast, ("init_time", "lead_time"))
         starts = zip(fields, events["init_time"], strict=True)
         return events, [
             one for pair in starts for one in forecast_evidence(*pair, events["lead_time"], metadata.step, source)
         ]
 
     table = None if gauges is None else _gauge_table(metadata, gauges)
-    if background is not None:
-        events, fields = _fields(metadata, background, ("time",))
-        padded = np.concatenate([fields, np.full_like(fields[:1], np.nan)])  # where get_indexer's −1 points
-        index, shifts = pd.Index(events["time"]), metadata.step * np.arange(-1, 2)
-        evidence = [Evidence(time, padded[index.get_indexer(time + shifts)], source) for time in events["time"]]
+    if backgrounds:
+        events, evidence = _background_evidence(metadata, backgrounds)
     elif table is None:
         return {}, [Evidence()]
     else:
@@ -105,6 +147,6 @@ def events_of(
     table = table.dropna(subset="value")
     for number, one in enumerate(evidence):
         now = table[table["time"] == one.time] if "time" in table else table
-        position = metadata.domain.locate(now["lat"], now["lon"])
-        evidence[number] = dataclasses.replace(one, position=position, readings=now["value"].to_numpy())
+        places = places_of(now, metadata.domain)
+        evidence[number] = dataclasses.replace(one, gauges=places, readings=now["value"].to_numpy())
     return events, evidence

@@ -12,15 +12,16 @@ from primer_ray.config import Config, Ensemble
 from primer_ray.data.prepared import Prepared
 from primer_ray.ensemble import store
 from primer_ray.ensemble.events import choose_events
-from primer_ray.ensemble.evidence import Evidence, evidence_at, forecast_evidence
-from primer_ray.ensemble.layout import coordinates
-from primer_ray.ensemble.method import SamplingMethod, choose_method
+from primer_ray.ensemble.evidence import Evidence, Places, evidence_at, forecast_evidence
+from primer_ray.ensemble.layout import coordinates, point_coordinates
+from primer_ray.ensemble.method import SamplingMethod, choose_method, errors_of
+from primer_ray.ensemble.points import ensemble_points, places_of
 from primer_ray.ensemble.sampler import VALUES_AT_ONCE, kept
-from primer_ray.errors import InputError
 from primer_ray.model.checkpoint import Checkpoint
 from primer_ray.model.lead_time import LeadTimeDecay
 from primer_ray.model.metadata import ModelMetadata
 from primer_ray.store.ensembles import ensemble_url
+from primer_ray.store.fingerprints import final_part
 from primer_ray.store.paths import weights_url
 from primer_ray.tasks import Mapper, tracked
 
@@ -43,30 +44,33 @@ class _Job:
     events: dict[str, np.ndarray]
     chunks: tuple[int, ...]
     leads: LeadTimeDecay | None
+    weights: str
+    points: Places
 
     def _evidence(self, prepared: Prepared, chunk: tuple[int, ...]) -> list[Evidence]:
-        source = self.spec.background
         if "time" in self.events:
             steps = prepared.steps_at(self.events["time"][chunk[0] * self.chunks[0] :][: self.chunks[0]])
-            return [evidence_at(prepared, step, source, self.spec.gauges) for step in steps]
-        if source is None:
+            return [evidence_at(prepared, step, self.spec.backgrounds, self.spec.gauges) for step in steps]
+        if not self.events:
             return [Evidence()]
-        issued, first = self.events["init_time"][chunk[0]], max(chunk[1] - 1, 0)
+        source, issued, first = self.spec.backgrounds[0], self.events["init_time"][chunk[0]], max(chunk[1] - 1, 0)
         nearby = prepared.forecast(source).sel(init_time=issued)[first : chunk[1] + 2]
         fields, leads = prepared.on_domain(source, nearby.to_numpy()), nearby["lead_time"].to_numpy()
         return [forecast_evidence(fields, issued, leads, prepared.interval, source)[chunk[1] - first]]
 
     def __call__(self, chunk: tuple[int, ...]) -> None:
-        prepared, sampler = kept(self.output, weights_url(self.output, self.method.stage), self.fingerprint)
+        prepared, sampler = kept(self.output, self.weights, self.fingerprint)
         members = range(self.spec.members)[chunk[-3] * self.chunks[-3] :][: self.chunks[-3]]
         evidence = self._evidence(prepared, chunk)
-        rain = np.stack([sampler.draw(one, self.method, members, self.seed, self.leads) for one in evidence])
-        store.write_chunk(self.url, chunk, rain[0] if not self.events else rain[None] if self.leads else rain)
+        drawn = [sampler.draw(one, self.method, members, self.seed, self.leads, self.points) for one in evidence]
+        grid, points = np.stack([one.grid for one in drawn]), np.stack([one.points for one in drawn])
+        leading = np.s_[None] if self.leads else np.s_[:] if self.events else 0  # two axes of events, one, or none
+        store.write_chunk(self.url, chunk, grid[leading], points[leading])
 
 
 def _events(prepared: Prepared, spec: Ensemble) -> dict[str, np.ndarray]:
     if spec.background in prepared.manifest.names("forecast"):
-        forecast = prepared.forecast(spec.background or "")
+        forecast = prepared.forecast(spec.backgrounds[0])
         starts, leads = forecast["init_time"].to_numpy().astype("datetime64[s]"), forecast["lead_time"].to_numpy()
         return {"init_time": choose_events(prepared, spec, starts, leads.max()), "lead_time": leads}
     return {"time": choose_events(prepared, spec, prepared.times)} if spec.background or spec.gauges else {}
@@ -85,16 +89,26 @@ def _chunks(metadata: ModelMetadata, events: dict[str, np.ndarray], members: int
     )
 
 
+def check_ensembles(output: str, metadata: ModelMetadata, specs: dict[str, Ensemble]) -> None:
+    """Raise whatever error the methods or the points of these ensembles would, under a model with this metadata."""
+    prepared = Prepared(output)
+    for name, spec in specs.items():
+        with errors_of(name):
+            ensemble_points(prepared, spec, choose_method(metadata, spec))
+
+
 def write_ensemble(
     config: Config, name: str, spec: Ensemble, fingerprint: str, leads: LeadTimeDecay | None, mapper: Mapper
 ) -> None:
     """Draw the chunks that the store does not have yet. `leads` is given for a forecast."""
     prepared, url = Prepared(config.output), ensemble_url(config.output, name)
-    metadata = Checkpoint.header(weights_url(config.output, 2)).metadata
-    try:
+    weights = weights_url(config.output, final_part(config))
+    metadata = Checkpoint.header(weights).metadata
+    with errors_of(name):
         method, events = choose_method(metadata, spec), _events(prepared, spec)
-    except InputError as error:
-        raise InputError(f"ensembles.{name}.{error}") from error
+        points = ensemble_points(prepared, spec, method)
+    if method.stage == 1:
+        weights = weights_url(config.output, 1)
     assimilated = spec.gauges and not leads and len(prepared.stations(spec.gauges, ["assimilate"]))
     if spec.gauges and not assimilated:
         reason = "their readings are later than the start of a forecast" if leads else "none has the role `assimilate`"
@@ -124,12 +138,13 @@ def write_ensemble(
         "leads": leads.model_dump_json() if leads else None,
     }
     coords, chunks = coordinates(metadata, events, spec.members), _chunks(metadata, events, spec.members)
-    done = store.begin(
-        url, coords, chunks, metadata.step, {key: value for key, value in about.items() if value is not None}
-    )
     counts = [math.ceil(len(axis) / size) for axis, size in zip(coords.values(), chunks, strict=True)]
-    remaining = (chunk for chunk in itertools.product(*map(range, counts)) if chunk not in done)
-    job = _Job(config.output, url, fingerprint, spec, method, config.seed, events, chunks, leads)
+    coords |= point_coordinates(points) if len(points) else {}
+    about = {key: value for key, value in about.items() if value is not None}
+    done = store.begin(url, coords, chunks, metadata.step, about)
+    remaining = [chunk for chunk in itertools.product(*map(range, counts)) if chunk not in done]
+    places = places_of(points, metadata.domain)
+    job = _Job(config.output, url, fingerprint, spec, method, config.seed, events, chunks, leads, weights, places)
     for _ in tracked(mapper(job, remaining), f"Drawing {name}", math.prod(counts), len(done)):
         pass
     store.finish(url)

@@ -1,5 +1,7 @@
 """Which method draws an ensemble, under which prior."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Literal
 
@@ -20,35 +22,32 @@ class SamplingMethod:
 
 
 def choose_method(metadata: ModelMetadata, spec: Ensemble) -> SamplingMethod:
-    """`card` is stage 2's. A grid named as the prior means its stage 1 prior, from before the gauges."""
+    """`metadata` is the finished model's. A grid named as the prior means its stage 1 prior, from before the gauges."""
     prior = spec.prior or metadata.prior
     if prior not in metadata.sources:
         raise InputError(f"prior: the model was not trained on {prior!r}. Use one of {', '.join(metadata.sources)}.")
     stage = 1 if spec.prior in metadata.names("grid") else 2
-    obstacles = {
-        "the model was trained without gauges": not metadata.conditional,
-        "it has no background and no gauges to condition on": not (spec.background or spec.gauges),
-        f"`prior: {prior}` belongs to sdedit": stage == 1 or prior != metadata.prior,
-        "`tau` belongs to sdedit": spec.tau is not None,
-        "`sampler: paper` belongs to sdedit": spec.sampler == "paper",
-    }
-    obstacle = next((reason for reason, holds in obstacles.items() if holds), None)
+    obstacle = spec.needs_prior(metadata.names("gauges"))
     if spec.method == "conditional" and obstacle:
         raise InputError(f"method: conditional cannot be used, since {obstacle}. Use `method: auto`.")
     if spec.tau and not spec.background:
         raise InputError("tau: there is no background to rewind. Remove it, or name a background.")
-    if spec.method != "sdedit" and not obstacle:
+    if not obstacle:
         return SamplingMethod("conditional", prior)
+    if spec.points:
+        raise InputError(f"points: only the conditional method draws at points, and {obstacle}. Leave them out.")
+    if not metadata.diffusion:
+        raise InputError(f"method: this needs the diffusion prior, since {obstacle}. Train the model without --quick.")
     if prior in metadata.unweighted.get(stage, []):
         raise InputError(f"prior: that of {prior} is untrained. Give it a share in train.stage{stage}.weights.")
-    tau = (spec.tau or metadata.tau(spec.background)) if spec.background else 1
+    tau = (spec.tau or metadata.tau(spec.backgrounds[0])) if spec.background else 1
     return SamplingMethod("sdedit" if spec.background or spec.gauges else "prior", prior, stage, tau, spec.sampler)
 
 
-def check_methods(metadata: ModelMetadata, specs: dict[str, Ensemble]) -> None:
-    """Refuse what the finished model could not draw, from the card of either stage, before that is trained."""
-    for name, spec in specs.items():
-        try:
-            choose_method(metadata.model_copy(update={"stage": 2}), spec)
-        except InputError as error:
-            raise InputError(f"ensembles.{name}.{error}") from error
+@contextmanager
+def errors_of(name: str) -> Iterator[None]:
+    """Put an ensemble's place in the config before the key that an error names."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"ensembles.{name}.{error}") from error

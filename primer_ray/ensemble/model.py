@@ -2,7 +2,8 @@
 
 import dataclasses
 import os
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, overload
 
 import numpy as np
 import pandas as pd
@@ -11,59 +12,111 @@ from pydantic import ValidationError
 
 from primer_ray.config import Ensemble
 from primer_ray.config.loading import explain
+from primer_ray.data.cf import RAIN
 from primer_ray.data.domain import Domain
-from primer_ray.ensemble.arguments import events_of
-from primer_ray.ensemble.layout import RAIN, coordinates
+from primer_ray.ensemble.arguments import events_of, point_table
+from primer_ray.ensemble.layout import coordinates, point_coordinates
 from primer_ray.ensemble.method import choose_method
+from primer_ray.ensemble.points import places_of
 from primer_ray.ensemble.sampler import load_sampler
 from primer_ray.errors import InputError
+from primer_ray.model.checkpoint import Checkpoint
 from primer_ray.model.lead_time import LeadTimeDecay
+from primer_ray.model.metadata import ModelMetadata
 from primer_ray.store import storage
-from primer_ray.store.paths import leads_url, weights_url
+from primer_ray.store.paths import leads_url, part_in_use, weights_url
+
+Background = xr.DataArray | Mapping[str, xr.DataArray]
+
+
+def _forecast_fits(output: str, metadata: ModelMetadata) -> dict[str, LeadTimeDecay]:
+    url = leads_url(output)
+    fits = (storage.read_json(url) or {}).items()
+    return {name: LeadTimeDecay.read(url, fit["leads"]) for name, fit in fits if fit["model"] == metadata.fingerprint}
+
+
+def _description(metadata: ModelMetadata, forecasts: Mapping[str, LeadTimeDecay]) -> dict[str, Any]:
+    return {
+        "fingerprint": metadata.fingerprint,
+        "domain": dataclasses.asdict(metadata.domain),
+        "interval": metadata.interval,
+        "sources": metadata.sources | dict.fromkeys(forecasts, "forecast"),
+        "methods": ["conditional"] * metadata.conditional + ["sdedit"] * metadata.diffusion,
+        "fitted": metadata.settings(),
+        "explained": metadata.explained(),
+    }
+
+
+def describe_stored(output: str) -> dict[str, Any]:
+    """What `Model.load(output).describe()` returns, without loading the weights."""
+    metadata = Checkpoint.header(weights_url(output, part_in_use(output))).metadata
+    return _description(metadata, _forecast_fits(output, metadata))
 
 
 class Model:
-    """Made by `Model.load`."""
+    """A trained model of one region's rain, which turns gridded products and gauge readings into ensembles.
+
+    Example:
+        ```python
+        model = Model.load("runs/taiwan")
+        background = xr.open_dataset("imerg_early.nc")["precipitation"].sel(time="2019-08-24")
+        gauges = pd.DataFrame({"lat": [22.75, 23.5], "lon": [120.65, 121.35], "value": [210.0, 96.5]})
+        members = model.sample(background, gauges, source="early")
+        ```
+    """
 
     def __init__(self, output: str) -> None:
         self._output = output
-        self._samplers = {2: load_sampler(weights_url(output, 2))}
+        self._samplers = {2: load_sampler(weights_url(output, part_in_use(output)))}
         self._metadata = self._samplers[2].metadata
-        fits = storage.read_json(leads_url(output)) or {}
-        self._leads = {
-            name: LeadTimeDecay.model_validate(fit["leads"])
-            for name, fit in fits.items()
-            if fit["model"] == self._metadata.fingerprint
-        }
+        self._leads = _forecast_fits(output, self._metadata)
 
     @classmethod
     def load(cls, output: str | os.PathLike[str]) -> "Model":
-        """The model in a run's output folder or URL. Only `<output>/model` is read."""
+        """Open the model that a run trained.
+
+        Args:
+            output: The run's `output`, a folder or URL. Only `<output>/model` is read.
+        """
         return cls(os.fspath(output))
 
     @property
     def domain(self) -> Domain:
+        """The cells that it draws: `lat` and `lon` of their centres, and their `resolution` in degrees."""
         return self._metadata.domain
 
     @property
     def interval(self) -> str:
+        """The length of a step, such as `1d`. All rain is in mm per interval."""
         return self._metadata.interval
 
     def describe(self) -> dict[str, Any]:
         """What the model covers and what was fitted, as plain data."""
-        metadata = self._metadata
-        return {
-            "fingerprint": metadata.fingerprint,
-            "domain": dataclasses.asdict(metadata.domain),
-            "interval": metadata.interval,
-            "sources": metadata.sources | dict.fromkeys(self._leads, "forecast"),
-            "methods": ["conditional", "sdedit"] if metadata.conditional else ["sdedit"],
-            "fitted": metadata.settings(),
-        }
+        return _description(self._metadata, self._leads)
 
+    @overload
     def sample(
         self,
-        background: xr.DataArray | None = None,
+        background: Background | None = None,
+        gauges: pd.DataFrame | None = None,
+        *,
+        points: None = None,
+        **options: Any,
+    ) -> xr.DataArray: ...
+
+    @overload
+    def sample(
+        self,
+        background: Background | None = None,
+        gauges: pd.DataFrame | None = None,
+        *,
+        points: pd.DataFrame,
+        **options: Any,
+    ) -> xr.Dataset: ...
+
+    def sample(  # type: ignore[misc]
+        self,
+        background: Background | None = None,
         gauges: pd.DataFrame | None = None,
         *,
         members: int = 50,
@@ -72,40 +125,76 @@ class Model:
         method: str = "auto",
         prior: str | None = None,
         tau: float | None = None,
-    ) -> xr.DataArray:
+        points: pd.DataFrame | None = None,
+    ) -> xr.DataArray | xr.Dataset:
         """Draw an ensemble, in the layout of an ensemble store. With no evidence, draw from the prior.
 
         Args:
             background: mm per interval on any `lat` and `lon`, with `time` (the interval's start, UTC), or with
-                `init_time` and `lead_time` (its end).
-            gauges: `lat`, `lon` and `value` in mm; and `time`, unless the background has a single one.
+                `init_time` and `lead_time` (its end). Or several products to read together, by their names in the
+                config; each may lack some of the times.
+            gauges: `lat`, `lon` and `value` in mm; `time`, unless the background has a single one; and, if known,
+                `elevation` in metres.
+            members: How many to draw.
+            seed: The same seed gives the same members.
             source: The background's name in the config. Without it the background is taken to be unbiased.
-            method, prior, tau: As for an ensemble in the config.
+            method: `auto`, `conditional` or `sdedit`, as for an ensemble in the config.
+            prior: For `sdedit`, the source whose prior to draw under.
+            tau: For `sdedit`, the share of the noise schedule to rewind.
+            points: Sites to draw at besides the grid: `lat`, `lon` and, if wanted, `station` and `elevation`.
+
+        Returns:
+            `precipitation` in mm, (time, member, lat, lon). With `points`, a dataset of that and of
+            `point_precipitation`, (time, member, point), from the same members.
         """
-        known = self._metadata.names("grid") + list(self._leads)
-        if source is not None and source not in known:
-            raise InputError(f"source: the model knows {', '.join(known)}, not {source!r}. Leave it out for another.")
+        metadata, backgrounds = self._metadata, self._named(background, source)
         if not 0 <= seed < 2**32:
             raise InputError(f"seed: {seed} is not between 0 and {2**32 - 1}.")
         given = {
-            "background": None if background is None else source or "background",
+            "background": [name or "background" for name in backgrounds],
             "gauges": None if gauges is None or gauges.empty else "gauges",
+            "points": None if points is None else "points",
         }
         try:
             spec = Ensemble.model_validate(given | {"method": method, "prior": prior, "tau": tau, "members": members})
         except ValidationError as error:
             raise InputError(explain(error)) from error
-        chosen = choose_method(self._metadata, spec)
+        chosen = choose_method(metadata, spec)
+        if points is not None:
+            points = point_table(metadata, points)
         if chosen.stage not in self._samplers:
             self._samplers[chosen.stage] = load_sampler(weights_url(self._output, chosen.stage))
 
-        events, evidence = events_of(self._metadata, background, gauges if spec.gauges else None, source)
-        leads = self._leads.get(source or "", LeadTimeDecay()) if "lead_time" in events else None
-        if background is not None and not leads and source in self._leads:  # a forecast, at an unknown lead time
-            evidence = [one.scaled(self._leads[source].gain) for one in evidence]
-        coords = coordinates(self._metadata, events, members)
-        rain = np.stack(
-            [self._samplers[chosen.stage].draw(one, chosen, range(members), seed, leads) for one in evidence]
-        )
-        shaped = rain.reshape([len(axis) for axis in coords.values()])
-        return xr.DataArray(shaped, coords, list(coords), "precipitation", RAIN | {"method": chosen.method})
+        events, evidence = events_of(metadata, backgrounds, gauges if spec.gauges else None)
+        decay = self._leads.get(next(iter(backgrounds), ""))
+        leads = (decay or LeadTimeDecay()) if "lead_time" in events else None
+        if decay and not leads:  # a forecast, at an unknown lead time
+            evidence = [one.scaled(decay.gain) for one in evidence]
+        places = None if points is None else places_of(points, metadata.domain)
+        sampler, coords = self._samplers[chosen.stage], coordinates(metadata, events, members)
+        drawn = [sampler.draw(one, chosen, range(members), seed, leads, places) for one in evidence]
+        shape, about = [len(axis) for axis in coords.values()], RAIN | {"method": chosen.method}
+        rain = np.stack([one.grid for one in drawn]).reshape(shape)
+        grid = xr.DataArray(rain, coords, list(coords), "precipitation", about)
+        if points is None:
+            return grid
+        rain = np.stack([one.points for one in drawn]).reshape(*shape[:-2], len(points))
+        at_points = xr.Variable([*list(coords)[:-2], "point"], rain, about)
+        return xr.Dataset({"precipitation": grid, "point_precipitation": at_points}, point_coordinates(points))
+
+    def _named(self, background: Background | None, source: str | None) -> dict[str, xr.DataArray]:
+        """The backgrounds by name. That of one that the model never saw is blank."""
+        grids = self._metadata.names("grid")
+        if isinstance(background, xr.Dataset):
+            raise InputError("background: this is a dataset. Pick its variable of rain, as in data['precipitation'].")
+        if isinstance(background, Mapping):
+            if source is not None:
+                raise InputError("source: the backgrounds are already named by their keys. Leave it out.")
+            known = grids + list(self._leads) * (len(background) == 1)
+            if unknown := [name for name in background if name not in known]:
+                raise InputError(f"background: the model reads {', '.join(grids)} together, not {unknown[0]!r}.")
+            return dict(background)
+        known = grids + list(self._leads)
+        if source is not None and source not in known:
+            raise InputError(f"source: the model knows {', '.join(known)}, not {source!r}. Leave it out for another.")
+        return {} if background is None else {source or "": background}

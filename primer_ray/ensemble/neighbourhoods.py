@@ -1,17 +1,18 @@
-"""Each cell's distribution over a whole domain, from any number of gauges."""
+"""The marginals anywhere in a domain, from any number of gauges, by way of overlapping neighbourhoods."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from primer_ray.conditional.features import FEATURES, background_features
-from primer_ray.conditional.marginals import Sites
+from primer_ray.conditional.marginals import METHODS, pooled
 from primer_ray.conditional.quantile_function import PARAMETERS, QuantileFunction
-from primer_ray.ensemble.evidence import Evidence
-from primer_ray.model.metadata import ModelMetadata
+from primer_ray.conditional.sites import Sites
+from primer_ray.ensemble.evidence import Evidence, Places
 from primer_ray.model.networks import Networks
 from primer_ray.model.presets import NEIGHBOURHOOD
+from primer_ray.model.site_features import SiteFeatures
 
 _TARGETS_AT_ONCE = 4096
 _OVERLAP = 0.25  # of a box's side, on each side
@@ -29,42 +30,82 @@ def boxes(low: np.ndarray, high: np.ndarray, position: np.ndarray) -> Iterator[t
     yield from boxes(np.where(longer, middle, low), high, position)
 
 
-def distribution_at(
-    networks: Networks, metadata: ModelMetadata, evidence: Evidence, cells: np.ndarray
-) -> QuantileFunction:
-    """The distributions of these cells, (cell, 2). Quantiles fade from one box to the next across the overlap."""
+def _sites(
+    maker: SiteFeatures, evidence: Evidence, given: np.ndarray, targets: Places, cells: bool
+) -> tuple[np.ndarray, ...]:
+    """The fields of `Sites` for one sample, with the gauges `given` as its context."""
     assert evidence.time is not None
-    transformed = None
-    if evidence.background is not None:
-        transformed = metadata.transform.forward(evidence.background * metadata.gain.get(evidence.source or "", 1))
-    label = (
-        metadata.background_label(evidence.source)
-        if transformed is not None and np.isfinite(transformed[1]).any()
-        else 0
+    metadata, gauges = maker.metadata, evidence.gauges[given]
+    readings = metadata.transform.forward(evidence.readings[given])
+    if not len(given):  # one missing gauge stands for none
+        gauges, readings = targets[np.zeros(1, int)], np.full(1, np.nan, np.float32)
+    exact = targets.position if metadata.at_points else np.floor(targets.position) + 0.5
+    position = np.concatenate([gauges.position, exact], dtype=np.float32)
+    products, present = maker.blank(len(position)), np.zeros(maker.products, bool)
+    for name, rain in evidence.available.items():
+        number = metadata.product_number(name)
+        products[number], present[number] = maker.of_product(name, rain, position), True
+    place = np.concatenate(
+        [maker.of_place(gauges.position, gauges.height), maker.of_place(targets.position, targets.height, cells)]
     )
+    features, shares = maker.joined(products, present, place)
+    return position, features, readings, shares, metadata.calendar(evidence.time)
 
-    def features(position: np.ndarray) -> np.ndarray:
-        if transformed is None:
-            return np.zeros((len(position), FEATURES), np.float32)
-        return background_features(transformed, *position.astype(int).T)
 
-    position, readings = evidence.position, metadata.transform.forward(evidence.readings)
-    if not len(readings):  # one missing gauge stands for none
-        position, readings = cells[:1].astype(np.float32), np.full(1, np.nan, np.float32)
-    centres = (cells + 0.5).astype(np.float32)
-    total = torch.zeros(len(cells), PARAMETERS, device=networks.device)
-    weights = np.zeros(len(cells), np.float32)
-    for low, high in boxes(np.zeros(2), np.array(metadata.domain.shape, float), position):
-        inward = np.minimum(centres - low, high - centres) / ((high - low) * _OVERLAP)
+def _evaluated(networks: Networks, samples: list[tuple[np.ndarray, ...]], fold: int | None) -> Tensor:
+    """Samples with the same targets as one batch. Those with fewer gauges are padded in front with missing ones."""
+    most, padded = max(len(readings) for _, _, readings, _, _ in samples), []
+    for position, features, readings, *shared in samples:
+        lacking = most - len(readings)
+        sites = (np.pad(one, ((lacking, 0), (0, 0)), "edge") for one in (position, features))
+        padded.append((*sites, np.pad(readings, (lacking, 0), constant_values=np.nan), *shared))
+    batch = Sites(*(torch.tensor(np.stack(one), device=networks.device) for one in zip(*padded, strict=True)))
+    return networks.marginals(batch, fold)
+
+
+def _by_boxes(networks: Networks, evidence: Evidence, targets: Places, cells: bool, fold: int | None) -> Tensor:
+    """One step, for any number of gauges and targets. Quantiles fade from one box to the next across the overlap."""
+    position = evidence.gauges.position
+    total = torch.zeros(len(targets), len(METHODS), PARAMETERS, device=networks.device)
+    weights = np.zeros(len(targets), np.float32)
+    for low, high in boxes(np.zeros(2), np.array(networks.covered.shape, float), position):
+        inward = np.minimum(targets.position - low, high - targets.position) / ((high - low) * _OVERLAP)
         weight = np.clip(inward + 0.5, 0, 1).prod(1).astype(np.float32)
         outward = np.abs((position - (low + high) / 2) / (high - low)).max(1)  # the box's own gauges come first
         given = np.sort(np.argsort(outward, kind="stable")[:NEIGHBOURHOOD])
         reached = np.flatnonzero(weight)
         for first in range(0, len(reached), _TARGETS_AT_ONCE):
-            targets = reached[first : first + _TARGETS_AT_ONCE]
-            sites = np.concatenate([position[given], centres[targets]])
-            arrays = sites, features(sites), readings[given], np.array(label), metadata.calendar(evidence.time)
-            found = networks.marginals(Sites(*(torch.tensor(one, device=networks.device)[None] for one in arrays)))
-            total[targets] += total.new_tensor(weight[targets, None]) * found.parameters[0]
+            part = reached[first : first + _TARGETS_AT_ONCE]
+            found = _evaluated(networks, [_sites(networks.sites, evidence, given, targets[part], cells)], fold)
+            total[part] += total.new_tensor(weight[part, None, None]) * found[0]
         weights += weight
-    return QuantileFunction(total / total.new_tensor(weights[:, None]))
+    return total / total.new_tensor(weights[:, None, None])
+
+
+def methods_at(
+    networks: Networks, steps: Iterable[Evidence], targets: Places, cells: bool = False, fold: int | None = None
+) -> Tensor:
+    """The parameters that each method of the pool gives, (step, target, method, PARAMETERS).
+
+    Args:
+        cells: The targets are cells' centres, and stand for those cells.
+        fold: Use this fold alone.
+    """
+    found, waiting = [], list[tuple[np.ndarray, ...]]()
+    for evidence in steps:
+        gauges = len(evidence.readings)
+        large = gauges > NEIGHBOURHOOD or len(targets) > _TARGETS_AT_ONCE
+        if waiting and (large or (len(waiting) + 1) * (len(targets) + gauges) > _TARGETS_AT_ONCE):
+            found.append(_evaluated(networks, waiting, fold))
+            waiting = []
+        if large:
+            found.append(_by_boxes(networks, evidence, targets, cells, fold)[None])
+        else:
+            waiting.append(_sites(networks.sites, evidence, np.arange(gauges), targets, cells))
+    return torch.cat([*found, _evaluated(networks, waiting, fold)] if waiting else found)
+
+
+def marginals_at(networks: Networks, evidence: Evidence, targets: Places, cells: bool = False) -> QuantileFunction:
+    """The pooled distribution of each target in one interval, before calibration."""
+    shares = networks.sites.metadata.calibration(gauges=len(evidence.readings) > 0).shares
+    return pooled(methods_at(networks, [evidence], targets, cells)[0], shares)

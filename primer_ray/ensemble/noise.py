@@ -45,7 +45,8 @@ class MemberNoise:
 
     def __call__(self, *shape: int) -> np.ndarray:
         """The next draw, (member, *shape)."""
-        noise, white = (np.zeros((self._members, *shape), np.float32) for _ in range(2))
+        noise = np.zeros((self._members, *shape), np.float32)
+        white = np.empty_like(noise)
         for weight, streams in self._terms:
             for member, stream in zip(white, streams, strict=True):
                 stream.standard_normal(dtype=np.float32, out=member)

@@ -3,14 +3,17 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from functools import lru_cache
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
 import torch
+from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from primer_ray.conditional.copula import gaussian_field
 from primer_ray.conditional.flow import latent_field
+from primer_ray.conditional.points import WAVES, anchored, latent_at_points
 from primer_ray.conditional.quantile_function import LENGTHS, PARAMETERS, QuantileFunction
 from primer_ray.data.domain import cell_means
 from primer_ray.data.prepared import Prepared
@@ -22,9 +25,9 @@ from primer_ray.diffusion.samplers import Ancestral, Multistep, Sampler
 from primer_ray.diffusion.schedule import ALPHA, SIGMA
 from primer_ray.diffusion.sdedit import sdedit
 from primer_ray.diffusion.windows import Windows
-from primer_ray.ensemble.evidence import Evidence
+from primer_ray.ensemble.evidence import Evidence, Places
 from primer_ray.ensemble.method import SamplingMethod
-from primer_ray.ensemble.neighbourhoods import distribution_at
+from primer_ray.ensemble.neighbourhoods import marginals_at
 from primer_ray.ensemble.noise import MemberNoise
 from primer_ray.model.checkpoint import Checkpoint
 from primer_ray.model.lead_time import LeadTimeDecay
@@ -33,122 +36,178 @@ from primer_ray.model.networks import Networks
 
 VALUES_AT_ONCE = 2_000_000  # members × cells; bounds the memory of sampling
 _CEILING = 3  # times the heaviest rain in training or in the evidence: the tails are extrapolation beyond it
+# Where a gauge counts as much as a member: a share of the gauges' spacing, and at most this many degrees.
+_ANCHOR_SHARE, _ANCHOR_DEGREES = 0.05, 0.01
+_FROM_NOISE = 0.85  # a τ from which next to nothing of the background is left
 
 
 def choose_solver(method: SamplingMethod, gauges: bool) -> Sampler:
+    """The way back from noise for SDEdit. Inpainting and a start from pure noise both need more calls."""
     if method.sampler == "paper":
         return Ancestral(passes=5 if gauges else 1)
     if gauges:
         return Multistep(calls=32, churn=5)
-    return Multistep(calls=16 if method.tau < 0.85 else 48)
+    return Multistep(calls=16 if method.tau < _FROM_NOISE else 48)
+
+
+@dataclass(frozen=True)
+class Members:
+    """Rain in mm in one interval: on the `grid`, (member, row, column), and at `points`, (member, point)."""
+
+    grid: np.ndarray
+    points: np.ndarray
 
 
 class EnsembleSampler:
-    """One stage's weights, set up on the cells that are drawn."""
+    """A model's weights, set up on the cells that are drawn."""
 
     def __init__(self, metadata: ModelMetadata, networks: Networks, cells: np.ndarray | None = None) -> None:
         """`cells` narrows the drawing to a mask (row, column)."""
         self.metadata, self.networks = metadata, networks
         self.mask = networks.covered if cells is None else networks.covered & self._tensor(cells)
-        self._cells = self.mask.nonzero().cpu().numpy()
-        self._windows = Windows(networks.prior, metadata.preset, self.mask)
-        self._mollify = Mollifier(self.mask)
+        centres = self.mask.nonzero().cpu().numpy().astype(np.float32) + 0.5
+        self._centres = Places(centres, np.full(len(centres), np.nan))
+
+    @cached_property
+    def _windows(self) -> Windows:
+        return Windows(self.networks.prior, self.metadata.preset, self.mask, tree=self.metadata.format_version == 1)
+
+    @cached_property
+    def _mollify(self) -> Mollifier:
+        return Mollifier(self.mask)
 
     def _tensor(self, array: np.ndarray) -> Tensor:
         return torch.as_tensor(array, device=self.networks.device)
 
     @torch.no_grad()
     def draw(
-        self, evidence: Evidence, method: SamplingMethod, members: range, seed: int, leads: LeadTimeDecay | None = None
-    ) -> np.ndarray:
-        """Rain in mm, (member, row, column), NaN on cells that no source covers. `leads` is for a forecast."""
-        metadata = self.metadata
-        fit = metadata.calibration(gauges=len(evidence.readings) > 0)
+        self,
+        evidence: Evidence,
+        method: SamplingMethod,
+        members: range,
+        seed: int,
+        leads: LeadTimeDecay | None = None,
+        points: Places | None = None,
+    ) -> Members:
+        """The grid is NaN on cells that no source covers.
+
+        Args:
+            leads: For a forecast.
+            points: Where else to draw. Only the conditional method knows points; SDEdit gives their cells.
+        """
+        metadata, points = self.metadata, points or Places()
+        fit, conditional = metadata.calibration(gauges=len(evidence.readings) > 0), method.method == "conditional"
+        grid = np.full((len(members), *metadata.domain.shape), np.nan, np.float32)
+        at_points = np.full((len(members), len(points)), np.nan, np.float32)
         if leads:
-            if evidence.background is None or np.isnan(evidence.background[1]).all():  # this run ended earlier
-                return np.full((len(members), *metadata.domain.shape), np.nan, np.float32)
-            days = evidence.lead_days(metadata.step)
+            if not evidence.available:  # this run of the forecast ended earlier
+                return Members(grid, at_points)
             evidence = evidence.scaled(leads.gain)
-            method = dataclasses.replace(method, tau=leads.tau(method.tau, days))
-        if method.method == "conditional":
-            marginals = self.marginals(evidence).inflated(fit.spread_inflation, fit.wet_offset)
-            if leads:
-                plain = self.marginals(dataclasses.replace(evidence, background=None))
-                marginals = marginals.towards(plain, leads.blend(days)).widened(
-                    leads.spread(days), metadata.transform.power
-                )
+            method = dataclasses.replace(method, tau=leads.tau(method.tau, evidence.lead_days(metadata.step)))
+        if conditional:
+            marginals = self.marginals(evidence, fit, leads)
+            of_points = self._calibrated(evidence, points, False, fit, leads) if len(points) else None
 
-        rain = np.empty((len(members), *metadata.domain.shape), np.float32)
         size = math.ceil(VALUES_AT_ONCE / self.mask.numel())
-        for first in range(0, len(members), size):
-            noise = MemberNoise(seed, members[first : first + size], evidence, metadata.step, fit)
-            if method.method == "conditional":
-                rain[first : first + size] = self.rain(marginals, self.latent(marginals, noise, fit.flow_weight), fit)
+        for part in (slice(first, first + size) for first in range(0, len(members), size)):
+            noise = MemberNoise(seed, members[part], evidence, metadata.step, fit)
+            if conditional:
+                latent = self.latent(marginals, noise, fit)
+                grid[part] = self.rain(marginals, latent, fit)
+                if of_points:
+                    at_points[part] = self.rain(of_points, self._latent_at(points, of_points, latent, noise), fit)
             else:
-                rain[first : first + size] = self.sdedit(evidence, method, noise)
-        rain = np.minimum(rain, _CEILING * max(metadata.transform.record, evidence.heaviest))
-        return np.where(self.mask.cpu().numpy(), rain, np.float32(np.nan))
+                grid[part] = self.sdedit(evidence, method, noise)
+        ceiling = _CEILING * max(metadata.transform.record, evidence.heaviest)
+        grid = np.where(self.mask.cpu().numpy(), np.minimum(grid, ceiling), np.float32(np.nan))
+        if not conditional:
+            return Members(grid, grid[:, *points.cells.T])
+        return Members(grid, self._anchored(np.minimum(at_points, ceiling), points, evidence))
 
-    def marginals(self, evidence: Evidence) -> QuantileFunction:
-        """Each cell's distribution, (row, column)."""
+    def _calibrated(
+        self, evidence: Evidence, places: Places, cells: bool, fit: Calibration, leads: LeadTimeDecay | None
+    ) -> QuantileFunction:
+        found = marginals_at(self.networks, evidence, places, cells).inflated(fit.spread_inflation, fit.wet_offset)
+        if not leads:
+            return found
+        plain = marginals_at(self.networks, dataclasses.replace(evidence, backgrounds={}), places, cells)
+        days = evidence.lead_days(self.metadata.step)
+        return found.towards(plain, leads.blend(days)).widened(leads.spread(days), self.metadata.transform.power)
+
+    def marginals(self, evidence: Evidence, fit: Calibration, leads: LeadTimeDecay | None = None) -> QuantileFunction:
+        """Each cell's calibrated distribution, (row, column)."""
         parameters = torch.zeros(*self.mask.shape, PARAMETERS, device=self.mask.device)
-        parameters[self.mask] = distribution_at(self.networks, self.metadata, evidence, self._cells).parameters
+        parameters[self.mask] = self._calibrated(evidence, self._centres, True, fit, leads).parameters
         return QuantileFunction(parameters)
 
-    def rain(self, marginals: QuantileFunction, latent: Tensor, fit: Calibration) -> np.ndarray:
-        """Normal scores, sent through each cell's distribution."""
-        transformed = marginals.at((latent - fit.latent_mean) / fit.latent_std)
-        return fit.bias_factor * self.metadata.transform.rain_from_transformed(transformed.cpu().numpy())
-
-    def latent(self, marginals: QuantileFunction, noise: MemberNoise, flow_weight: float) -> Tensor:
-        """A field of normal scores from the diffusion, (member, row, column)."""
+    def latent(self, marginals: QuantileFunction, noise: MemberNoise, fit: Calibration) -> Tensor:
+        """A standard normal field from the copula and the flow, (member, row, column)."""
 
         def velocity(state: Tensor, step: int) -> Tensor:
             return self._windows(latent_channels(state, marginals.summary), step, len(self.metadata.sources))
 
         white = self._tensor(noise(len(LENGTHS), *self.mask.shape))
-        return latent_field(
-            velocity, gaussian_field(white, marginals.loadings, self.metadata.domain.aspect), flow_weight
-        )
+        gaussian = gaussian_field(white, marginals.loadings, self.metadata.domain.aspect)
+        return (latent_field(velocity, gaussian, fit.flow_weight) - fit.latent_mean) / fit.latent_std
+
+    def rain(self, marginals: QuantileFunction, latent: Tensor, fit: Calibration) -> np.ndarray:
+        """Latent values, sent through each site's distribution to mm."""
+        return fit.bias_factor * self.metadata.transform.rain_from_transformed(marginals.at(latent).cpu().numpy())
+
+    def _latent_at(self, points: Places, marginals: QuantileFunction, field: Tensor, noise: MemberNoise) -> Tensor:
+        of_cell = torch.where(self.mask, field, torch.nan)[:, *points.cells.T]
+        white = self._tensor(noise(2 * WAVES))
+        return latent_at_points(of_cell, marginals.loadings, points.position, self.metadata.domain.aspect, white)
+
+    def _anchored(self, rain: np.ndarray, points: Places, evidence: Evidence) -> np.ndarray:
+        domain, transform = self.metadata.domain, self.metadata.transform
+        reach = min(_ANCHOR_SHARE * self.metadata.spacing, _ANCHOR_DEGREES / domain.resolution)
+        distance = cdist(*(one.position * [1, domain.aspect] for one in (points, evidence.gauges))) / reach
+        rain = anchored(rain, distance, evidence.readings, transform.power)
+        lightest = evidence.readings[evidence.readings > 0].min(initial=transform.trace)
+        return np.where(rain < lightest / 2, np.float32(0), rain)  # a far gauge's slight pull is not drizzle
 
     def sdedit(self, evidence: Evidence, method: SamplingMethod, noise: Callable[..., np.ndarray]) -> np.ndarray:
-        """The paper's methods: SDEdit from the background, if any, with the gauges, if any, inpainted."""
-        transform, shape, mollify = self.metadata.transform, self.metadata.domain.shape, self._mollify
+        """The paper's methods: SDEdit from the background, if any, with the gauges, if any, inpainted.
 
+        Of several backgrounds, each cell starts from the first that has a value there.
+        """
+        transform, shape, mollify = self.metadata.transform, self.metadata.domain.shape, self._mollify
         label = self.metadata.label(method.prior)
-        climatology_factor = self.networks.climatology_factor[label]
+        factor = self.networks.climatology_factor[label]
 
         def levelled(rain: np.ndarray) -> Tensor:
-            return transform.scaled(self._tensor(transform.standard(rain)), 1 / climatology_factor)
+            return transform.scaled(self._tensor(transform.standard(rain)), 1 / factor)
 
         def denoiser(state: Tensor, step: int) -> Tensor:
             channels = rain_channels(state, mollify, ALPHA[step], SIGMA[step])
             return clean_estimate(state, self._windows(channels, step, label), step)
 
-        given = np.full(shape, np.nan, np.float32) if evidence.background is None else evidence.background[1]
-        background = levelled(given)
-        tau = method.tau if background.isfinite().any() else 1
-        readings = levelled(cell_means(evidence.position.astype(int), evidence.readings, shape))
+        given = np.full(shape, np.nan, np.float32)
+        for rain in evidence.backgrounds.values():
+            given = np.where(np.isnan(given), rain[1], given)
+        tau = method.tau if evidence.available else 1
+        readings = levelled(cell_means(evidence.gauges.cells, evidence.readings, shape))
         # A gap in the background starts from the mean, which is zero on this scale, and the prior fills it.
-        start = pinned(mollify(background.nan_to_num()), readings)
+        start = pinned(mollify(levelled(given).nan_to_num()), readings)
         solver = choose_solver(dataclasses.replace(method, tau=tau), len(evidence.readings) > 0)
         smooth = sdedit(
-            solver,
-            inpainting(denoiser, readings, mollify),
-            start,
-            tau,
-            lambda: mollify(self._tensor(noise(*shape))),
+            solver, inpainting(denoiser, readings, mollify), start, tau, lambda: mollify(self._tensor(noise(*shape)))
         )
         sharp = pinned(mollify.invert(smooth), readings)
-        return transform.rain_from_standard(transform.scaled(sharp, climatology_factor).cpu().numpy())
+        return transform.rain_from_standard(transform.scaled(sharp, factor).cpu().numpy())
 
 
 def load_sampler(url: str) -> EnsembleSampler:
+    """The sampler of a model's file."""
     checkpoint = Checkpoint.load(url)
     return EnsembleSampler(checkpoint.metadata, checkpoint.networks())
 
 
 @lru_cache(maxsize=1)
 def kept(output: str, weights: str, fingerprint: str) -> tuple[Prepared, EnsembleSampler]:
-    """`fingerprint` names the work at hand, so that nothing is carried over into other work."""
+    """The prepared store and the model, kept for the next task in the same process.
+
+    `fingerprint` names the work at hand, so that nothing is carried over into other work.
+    """
     return Prepared(output), load_sampler(weights)

@@ -8,23 +8,25 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import safetensors.torch
 import torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
+from primer_ray.data.static import StaticField
 from primer_ray.errors import InputError
 from primer_ray.model.metadata import FORMAT_VERSION, ModelMetadata
-from primer_ray.model.networks import Networks
+from primer_ray.model.networks import Networks, best_device
 from primer_ray.store import storage
 from primer_ray.store.large_files import draft_of, local_copy
 
 _LONGEST_HEADER = 100_000_000  # bytes: the limit of safetensors
-
+_STATIC_PARTS = ("lat", "lon", "values")
 
 # Parts of tensors' names as the first release wrote them.
 _RENAMED = {
-    "margins": "marginals",
+    "margins": "marginals.folds.0.network",
     "relief": "climatology_factor",
     "place": "location",
     "lift": "embed",
@@ -33,7 +35,17 @@ _RENAMED = {
 
 
 def _current_name(key: str) -> str:
+    """A tensor's name in format version 1, as it is now. Its marginals were the network of a single fold."""
     return re.sub(r"\w+", lambda part: _RENAMED.get(part[0], part[0]), key)
+
+
+def map_tensors(
+    covered: np.ndarray, climatology_factor: np.ndarray, static: list[StaticField]
+) -> dict[str, dict[str, Tensor]]:
+    """The maps that `Networks` is built from, as a checkpoint's groups of tensors."""
+    fields = {f"{number}.{part}": getattr(one, part) for number, one in enumerate(static) for part in _STATIC_PARTS}
+    groups = {"best": {"covered": covered, "climatology_factor": climatology_factor}, "static": fields}
+    return {group: {name: torch.tensor(array) for name, array in arrays.items()} for group, arrays in groups.items()}
 
 
 @contextmanager
@@ -98,7 +110,7 @@ class Checkpoint:
         with _reading(url), local_copy(url) as path, safe_open(path, "pt", backend="pread") as file:
             checkpoint = cls._from_header(url, file.metadata() or {})
             for key in file.offset_keys():
-                group, name = _current_name(key).split("/", 1)
+                group, name = (_current_name(key) if checkpoint.metadata.format_version == 1 else key).split("/", 1)
                 if groups is None or group in groups:
                     checkpoint.tensors.setdefault(group, {})[name] = file.get_tensor(key)
         return checkpoint
@@ -106,14 +118,18 @@ class Checkpoint:
     @classmethod
     def _from_header(cls, url: str, entries: dict[str, str]) -> "Checkpoint":
         header = json.loads(entries["primer"])
-        storage.require_format(url, header["card"].get("format_version"), FORMAT_VERSION)
-        return cls(ModelMetadata.model_validate(header["card"]), {}, header["progress"])
+        if (version := header["card"].get("format_version")) not in range(1, FORMAT_VERSION):
+            storage.require_format(url, version, FORMAT_VERSION)
+        return cls(ModelMetadata.read(url, header["card"]), {}, header["progress"])
 
     def networks(self) -> Networks:
         """The best weights, ready to sample, on the GPU if there is one."""
+        best = self.tensors["best"]
+        static = []
+        for number, is_elevation in enumerate(self.metadata.static.values()):
+            lat, lon, values = (self.tensors["static"][f"{number}.{part}"].numpy() for part in _STATIC_PARTS)
+            static.append(StaticField(lat, lon, values, is_elevation))
         with torch.random.fork_rng(devices=[]):
-            networks = Networks(
-                self.metadata, *(self.tensors["best"][name].numpy() for name in ("covered", "climatology_factor"))
-            )
-        networks.load_state_dict(self.tensors["best"])
-        return networks.to("cuda" if torch.cuda.is_available() else "cpu").eval().requires_grad_(False)
+            networks = Networks(self.metadata, best["covered"].numpy(), best["climatology_factor"].numpy(), static)
+        networks.load_state_dict(best)
+        return networks.to(best_device()).eval().requires_grad_(False)

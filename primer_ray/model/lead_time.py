@@ -15,8 +15,9 @@ class LeadTimeDecay(Stored):
 
     Attributes:
         gain: Factor on the forecast's rain.
-        doubt, fading: The move is 1 − (1 − doubt) exp(−fading d) of the way.
-        stretch, growth: The spread is multiplied by stretch + growth d, which leaves the mean as it was.
+        blend_at_zero, blend_rate: The move is 1 − (1 − blend_at_zero) exp(−blend_rate d) of the way.
+        spread_inflation, inflation_rate: The spread is multiplied by spread_inflation + inflation_rate d, which
+            leaves the mean as it was.
     """
 
     fitted: bool = False
@@ -33,5 +34,5 @@ class LeadTimeDecay(Stored):
         return self.spread_inflation + self.inflation_rate * days
 
     def tau(self, tau: float, days: float) -> float:
-        """For SDEdit the same loss of trust means rewinding further."""
+        """For SDEdit the same loss of worth means rewinding further."""
         return tau + (1 - tau) * (1 - (1 - self.blend(days)) * self.spread_inflation / self.spread(days))

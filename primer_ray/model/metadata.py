@@ -1,24 +1,40 @@
 """All that a model knows besides its weights. It travels in every checkpoint, as JSON."""
 
-from typing import Annotated, Literal
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from primer_ray.conditional.features import calendar_features
 from primer_ray.config.section import duration
 from primer_ray.data.domain import Domain
 from primer_ray.data.transform import Transform
+from primer_ray.errors import InputError
 from primer_ray.model.presets import Preset
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PAPER_TAU = 0.6
+FEWEST_PARTS = 5  # into which the stations are split; a fold holds one out, however few folds there are
 
 
 class Stored(BaseModel):
     """Settings kept in a model's files, each under its alias. An unknown key is an error, never a silent default."""
 
     model_config = ConfigDict(extra="forbid", validate_by_name=True, serialize_by_alias=True)
+
+    @classmethod
+    def read(cls, url: str, content: Any) -> Self:
+        """From the JSON content of a file."""
+        try:
+            return cls.model_validate(content)
+        except ValidationError as error:
+            fault = error.errors()[0]
+            cause = "is unknown" if fault["type"] == "extra_forbidden" else f"is wrong ({fault['msg']})"
+            raise InputError(
+                f"{url}: the setting {'.'.join(map(str, fault['loc']))} {cause}. "
+                "If a later release wrote it, upgrade PRIMER; else train again."
+            ) from error
 
 
 class Calibration(Stored):
@@ -32,6 +48,7 @@ class Calibration(Stored):
         latent_mean, latent_std: What the flow makes of a standard normal field. They are taken out again.
         lag1_correlation: Of the changing part of a member's noise, from one step to the next.
         static_share: Of the variance of a member's noise, the part that never changes: a lasting error at a place.
+        kriging_share, forest_share: Their weights in the pool. The neural process has the rest.
     """
 
     spread_inflation: Annotated[float, Field(alias="stretch")] = 1
@@ -42,6 +59,13 @@ class Calibration(Stored):
     latent_std: Annotated[float, Field(alias="swell")] = 1
     lag1_correlation: Annotated[float, Field(alias="memory")] = 0
     static_share: Annotated[float, Field(alias="lasting")] = 0
+    kriging_share: float = 0
+    forest_share: float = 0
+
+    @property
+    def shares(self) -> tuple[float, float, float]:
+        """The weights of the neural process, the kriging and the forest."""
+        return 1 - self.kriging_share - self.forest_share, self.kriging_share, self.forest_share
 
 
 class Sweep(Stored):
@@ -54,12 +78,22 @@ class Sweep(Stored):
 
 
 class ModelMetadata(Stored):
-    """Attributes:
-    sources: What was trained on, in the order of the network's labels.
-    coarse: The grids whose cells are larger than the domain's.
-    gain: For each grid, the gauges' mean over its own at their cells.
-    spacing: Typical distance between gauges, and `length`, over which their correlation falls by e; in cells.
-    unweighted: For each stage so far, the sources that have had no share of the prior's samples.
+    """What a model was trained on, its scales, and its fitted settings. The defaults are those of format version 1.
+
+    Attributes:
+        stage: 1 for the prior of the grids alone; 2 for a model that has seen the gauges.
+        sources: What was trained on, in the order of the network's labels.
+        coarse: The grids whose cells are larger than the domain's.
+        gain: For each grid, the gauges' mean over its own at their cells.
+        spacing: Typical distance between gauges, and `length`, over which their correlation falls by e; in cells.
+        seasonal: Training saw the whole year, so the season is a feature.
+        unweighted: For each stage so far, the sources that have had no share of the prior's samples.
+        diffusion: It has the diffusion prior and the flow.
+        at_points: The marginals know exact positions, and are a pool. If not, they know cells, and are one network.
+        folds: How many times the marginals were trained.
+        static: The static fields that they read, each with whether it is the elevation.
+        coarseness: For each grid, the side of its cells in cells of the domain.
+        product_weight: For each grid, its weight in the mean of several: more, the closer it follows the gauges.
     """
 
     format_version: int = FORMAT_VERSION
@@ -79,6 +113,12 @@ class ModelMetadata(Stored):
     with_gauges: Calibration = Calibration()
     without_gauges: Calibration = Calibration()
     sweeps: dict[str, Sweep] = {}
+    diffusion: bool = True
+    at_points: bool = False
+    folds: int = 1
+    static: dict[str, bool] = {}
+    coarseness: dict[str, float] = {}
+    product_weight: dict[str, float] = {}
 
     def names(self, kind: str) -> list[str]:
         return [name for name, own in self.sources.items() if own == kind]
@@ -105,9 +145,26 @@ class ModelMetadata(Stored):
     def label(self, source: str) -> int:
         return list(self.sources).index(source)
 
-    def background_label(self, source: str | None) -> int:
-        """0 stands for any background that the model never saw."""
+    def product_number(self, source: str | None) -> int:
+        """A grid's number among the marginals' products; 0 stands for any that the model never saw."""
         return self.names("grid").index(source) + 1 if source in self.names("grid") else 0
+
+    @property
+    def compares_products(self) -> bool:
+        """Whether the marginals see how each product departs from the mean of several."""
+        return self.at_points and len(self.names("grid")) > 1
+
+    def coarseness_of(self, source: str | None) -> float:
+        """A product that the model never saw is taken to be as coarse as the usual one."""
+        return self.coarseness.get(source or "", float(np.median([*self.coarseness.values()] or [1])))
+
+    def targets(self, stations: int, fold: int | None, period: str) -> np.ndarray:
+        """Which of a network's stations a fold predicts in a period: those that it holds out only in validation."""
+        parts = max(self.folds, FEWEST_PARTS)
+        if fold is None or not self.at_points or stations < parts:  # too few to spare any
+            return np.ones(stations, bool)
+        held_out = np.random.default_rng(0).permutation(stations) % parts == fold
+        return ~held_out if period == "train" else held_out
 
     def calendar(self, time: np.datetime64) -> np.ndarray:
         return calendar_features(time, self.seasonal, diurnal=bool(self.step < np.timedelta64(1, "D")))
@@ -121,18 +178,24 @@ class ModelMetadata(Stored):
         return chosen.get(background or "", float(np.mean([*chosen.values()] or [PAPER_TAU])))
 
     def settings(self) -> dict[str, str]:
-        """What was fitted, in words."""
+        """What was fitted, under the names by which it is stored. Programs read these, so they stay."""
+        return self._described(lambda fit: fit.model_dump())
+
+    def explained(self) -> dict[str, str]:
+        """What was fitted, in the words of the manual."""
+        return self._described(lambda fit: {name.replace("_", " "): value for name, value in fit})
+
+    def _described(self, named: Callable[[Calibration], dict[str, float]]) -> dict[str, str]:
         shown = {"transform": f"(rain / {self.transform.scale:.3g} mm)^{self.transform.power:g}"}
         shown["dry below"] = f"{self.transform.trace:.3g} mm"
         if self.conditional:
             shown["gauge spacing"] = f"{self.spacing * self.domain.resolution:.3g}°"
             shown["correlation length"] = f"{self.length * self.domain.resolution:.3g}°"
             for label, fit in (("with gauges", self.with_gauges), ("without gauges", self.without_gauges)):
-                fitted = (
-                    ", ".join(f"{key} {value:.2f}" for key, value in fit.model_dump().items())
-                    if fit != Calibration()
-                    else ""
-                )
-                shown[label] = fitted or f"not fitted: {self.prior} has no rain in periods.validate"
+                values = [f"{key} {value:.2f}" for key, value in named(fit).items()]
+                # The pool's two shares come last, and a model that is no pool leaves them out.
+                shown[label] = ", ".join(values if self.at_points else values[:-2])
+                if fit == Calibration(kriging_share=fit.kriging_share, forest_share=fit.forest_share):
+                    shown[label] = f"not fitted: {self.prior} has no rain in periods.validate"
             shown |= {f"gain of {name}": f"{gain:.2f}" for name, gain in self.gain.items()}
         return shown | {f"τ for {name}": f"{sweep.chosen:g}" for name, sweep in self.sweeps.items()}

@@ -5,6 +5,7 @@ renamed class, leaves every stored result valid.
 """
 
 from dataclasses import astuple
+from hashlib import sha256
 from typing import Any
 
 from pydantic import BaseModel
@@ -14,39 +15,55 @@ from primer_ray.data.manifest import Manifest
 from primer_ray.store import first_release, storage
 from primer_ray.store.ensembles import ROOT, attributes, ensemble_url
 from primer_ray.store.inputs import expand, file_version
-from primer_ray.store.paths import read_record
+from primer_ray.store.paths import MARGINALS, Part, read_record
 
 
 def _stated(section: BaseModel) -> dict[str, Any]:
     return section.model_dump(mode="json", exclude_defaults=True)
 
 
-def of_stage(config: Config, manifest: Manifest, stage: int) -> str:
+def _fitted_to(config: Config, manifest: Manifest, *kinds: str) -> tuple[object, ...]:
     """Leaves out the test period, test stations, forecasts and the number of workers."""
-    record = read_record(config.output, stage)
-    if record and record["fingerprint"] == first_release.of_stage(config, manifest, stage):
-        return str(record["fingerprint"])
-    data = [(name, manifest.sources[name].fitting_digest) for name in manifest.names("grid", "gauges")]
+    data = [(name, manifest.sources[name].fitting_digest) for name in manifest.names(*kinds)]
     periods = [manifest.periods.get(name) for name in ("train", "validate")]
-    stages = [_stated(one) for one in (config.train.stage1, config.train.stage2)[:stage]]
-    # The record holds the losses, so it tells apart two trainings with the same settings that ended differently.
-    start = read_record(config.output, 1) if stage == 2 else None
-    layout = astuple(manifest.domain), manifest.interval
-    return storage.fingerprint(data, periods, layout, config.seed, config.model.preset, stages, start)
+    return data, periods, astuple(manifest.domain), manifest.interval, config.seed, config.model.preset
+
+
+def of_part(config: Config, manifest: Manifest, part: Part) -> str:
+    """Of the marginals, or of a stage of the prior."""
+    if part == MARGINALS:
+        return storage.fingerprint(_fitted_to(config, manifest, "grid", "gauges", "static"), config.train.stage2.steps)
+    record = read_record(config.output, part)
+    if record and record["fingerprint"] == first_release.of_stage(config, manifest, part):
+        return str(record["fingerprint"])
+    stages = [_stated(one) for one in (config.train.stage1, config.train.stage2)[:part]]
+    # The records hold the losses, so they tell apart two trainings with the same settings that ended differently.
+    start: list[object] = [read_record(config.output, 1)] if part == 2 else []
+    if part == 2 and manifest.names("gauges"):
+        start += [of_part(config, manifest, MARGINALS), read_record(config.output, MARGINALS)]
+    return storage.fingerprint(_fitted_to(config, manifest, "grid", "gauges"), stages, start)
+
+
+def final_part(config: Config) -> Part:
+    """The part that draws the config's ensembles."""
+    return 2 if config.model.diffusion else MARGINALS
 
 
 def of_ensemble(config: Config, manifest: Manifest, name: str) -> str:
-    """Changes with the model, the ensemble's settings, and any source that it may read."""
-    spec = manifest.ensembles(config)[name]
+    """Changes with the model, the ensemble's settings, its points, and any source that it may read."""
+    spec, part = manifest.ensembles(config)[name], final_part(config)
     # Any gauges, or a grid, may choose the events.
     used = [one for one, entry in manifest.sources.items() if entry.kind != "forecast" or one in spec.backgrounds]
-    model = of_stage(config, manifest, 2), read_record(config.output, 2)
+    model = of_part(config, manifest, part), read_record(config.output, part)
     evidence = model, [manifest.sources[one].digest for one in used], manifest.periods.get("test")
     stored = attributes(ensemble_url(config.output, name)).get("fingerprint")
     if stored == storage.fingerprint(*evidence, first_release.spelled(spec), config.simulated):
         return str(stored)
-    points = [file_version(file) for file in expand(spec.points)] if spec.points else None
-    return storage.fingerprint(*evidence, _stated(spec), points, config.simulated)
+    lists = [storage.join(config.output, "prepared", f"{one}.parquet") for one in manifest.names("gauges")]
+    lists += expand(spec.points) if spec.points else []
+    points = [sha256(storage.read_bytes(url)).hexdigest() for url in lists]
+    settings = _stated(spec.model_copy(update={"points": None}))  # their content counts, not where they lie
+    return storage.fingerprint(*evidence, settings, points, config.simulated)
 
 
 def of_report(config: Config, manifest: Manifest) -> str:

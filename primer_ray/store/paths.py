@@ -1,17 +1,30 @@
-"""Where training keeps its results, and the record that marks a stage as finished."""
+"""Where a model's files lie, and the records that mark its parts as finished."""
 
-from typing import Any
+from typing import Any, Final, Literal, TypeAlias
 
 from primer_ray.store import storage
+
+MARGINALS: Final = "marginals"
+# A model is trained in three parts: the marginals, and stages 1 and 2 of the prior.
+Part: TypeAlias = Literal["marginals"] | int
 
 
 def model_url(output: str, name: str) -> str:
     return storage.join(output, "model", name)
 
 
-def weights_url(output: str, stage: int) -> str:
-    """The finished model of a stage."""
-    return model_url(output, f"stage{stage}.safetensors")
+def _stem(part: Part) -> str:
+    return MARGINALS if part == MARGINALS else f"stage{part}"
+
+
+def weights_url(output: str, part: Part) -> str:
+    """The finished model of a part."""
+    return model_url(output, f"{_stem(part)}.safetensors")
+
+
+def record_url(output: str, part: Part) -> str:
+    """Written last: the part's fingerprint and its losses."""
+    return model_url(output, f"{_stem(part)}.json")
 
 
 def checkpoint_url(output: str, stage: int) -> str:
@@ -19,9 +32,14 @@ def checkpoint_url(output: str, stage: int) -> str:
     return model_url(output, f"stage{stage}.checkpoint.safetensors")
 
 
-def record_url(output: str, stage: int) -> str:
-    """Written last: the stage's fingerprint and its losses."""
-    return model_url(output, f"stage{stage}.json")
+def fold_url(output: str, fold: int) -> str:
+    """A finished fold of the marginals, while others are under way."""
+    return model_url(output, f"{MARGINALS}.fold{fold}.safetensors")
+
+
+def fitted_url(output: str) -> str:
+    """The model in use: which part it is, and its fitted settings in words."""
+    return model_url(output, "fitted.json")
 
 
 def leads_url(output: str) -> str:
@@ -33,6 +51,11 @@ def progress_url(output: str) -> str:
     return model_url(output, "progress.json")
 
 
-def read_record(output: str, stage: int) -> dict[str, Any]:
-    """Empty unless the stage has finished."""
-    return (storage.read_json(record_url(output, stage)) or {}) if storage.exists(weights_url(output, stage)) else {}
+def read_record(output: str, part: Part) -> dict[str, Any]:
+    """Empty unless the part has finished."""
+    return (storage.read_json(record_url(output, part)) or {}) if storage.exists(weights_url(output, part)) else {}
+
+
+def part_in_use(output: str) -> Part:
+    """The marginals after a run without diffusion; else stage 2."""
+    return MARGINALS if (storage.read_json(fitted_url(output)) or {}).get("part") == MARGINALS else 2

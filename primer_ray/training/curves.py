@@ -1,4 +1,4 @@
-"""The plot of the losses."""
+"""The plot of the losses in training and on the validation period."""
 
 import io
 from typing import Any
@@ -6,25 +6,21 @@ from typing import Any
 from matplotlib.figure import Figure
 
 
-def loss_plot(histories: dict[int, list[dict[str, Any]]]) -> bytes:
-    """A PNG with a panel for the prior in each stage, and one for the marginals."""
-    panels = [
-        (stage, part, history)
-        for stage, history in histories.items()
-        for part in ("prior", "marginals")
-        if part in history[0]["training"]
-    ]
-    figure = Figure(figsize=(3.8 * len(panels), 3.2), layout="constrained")
-    for axes, (stage, part, history) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
+def loss_plot(histories: dict[str, list[dict[str, Any]]]) -> bytes:
+    """A PNG with a panel for each part of the model, from its title and the checks of its training."""
+    figure = Figure(figsize=(3.8 * len(histories), 3.2), layout="constrained")
+    panels = figure.subplots(1, len(histories), squeeze=False)[0]
+    for axes, (title, history) in zip(panels, histories.items(), strict=True):
+        loss = "prior" if "prior" in history[0]["training"] else "marginals"
         steps = [check["step"] for check in history]
-        axes.plot(steps, [check["training"][part] for check in history], ".--", color="0.4", label="training")
+        axes.plot(steps, [check["training"][loss] for check in history], ".--", color="0.4", label="training")
         for name in history[0]["validation"]:
-            if name.startswith(part):
-                label = ("validation" + name.removeprefix(part)).replace("$", r"\$")
+            if name.startswith(loss):
+                label = ("validation" + name.removeprefix(loss)).replace("$", r"\$")
                 axes.plot(steps, [check["validation"][name] for check in history], ".-", label=label)
-        kept = max(check["step"] for check in history if part in check["kept"])
-        axes.axvline(kept, color="0.8", zorder=0, label="weights kept")
-        axes.set(title=f"Stage {stage}: {part}", xlabel="step", ylabel="loss")
+        if kept := [check["step"] for check in history if loss in check["kept"]]:
+            axes.axvline(max(kept), color="0.8", zorder=0, label="weights kept")
+        axes.set(title=title, xlabel="step", ylabel="loss")
         axes.legend(fontsize=8, frameon=False)
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=110)

@@ -1,5 +1,6 @@
 """One worker's run through a stage: step, validate, keep the best, checkpoint, stop."""
 
+import contextlib
 import math
 import time
 from collections.abc import Iterable
@@ -13,7 +14,8 @@ from primer_ray.model.checkpoint import Checkpoint
 from primer_ray.store import storage
 from primer_ray.store.paths import checkpoint_url, progress_url, weights_url
 from primer_ray.training.batches import Batch
-from primer_ray.training.learner import Learner, seed_torch
+from primer_ray.training.learner import Learner
+from primer_ray.training.optimisation import seed_torch
 from primer_ray.training.plan import Plan
 from primer_ray.training.validation import Validation
 
@@ -22,17 +24,16 @@ _LONGEST_UNCHECKED = 2000  # steps
 _PATIENCE = 4  # checks in a row at which nothing improved
 
 
-def _judged(plan: Plan, validation: dict[str, float]) -> dict[str, float]:
-    """The loss by which each part's best weights are chosen. They overfit at different times."""
-    prior = sum(weight * validation.get(f"prior: {name}", 0) for name, weight in plan.weights.items())
-    return {"prior": prior} | ({"marginals": validation.get("marginals", 0)} if plan.metadata.conditional else {})
+def _judged(plan: Plan, validation: dict[str, float]) -> float:
+    """The loss by which the best weights are chosen: the sources' own, mixed as in training."""
+    return sum(weight * validation.get(f"prior: {name}", 0) for name, weight in plan.weights.items())
 
 
 def progress_so_far(plan: Plan) -> dict[str, Any]:
     """As the stage's checkpoint records it. None counts if it comes from other data or settings."""
     url = checkpoint_url(plan.output, plan.metadata.stage)
     checkpoint = Checkpoint.header(url) if storage.exists(url) else None
-    return checkpoint.progress if checkpoint and checkpoint.metadata.fingerprint == plan.metadata.fingerprint else {}
+    return checkpoint.progress if checkpoint and checkpoint.metadata.fingerprint in plan.fingerprints else {}
 
 
 def run_stage(plan: Plan, batches: Iterable[Batch], device: torch.device, rank: int = 0, workers: int = 1) -> Learner:
@@ -42,7 +43,7 @@ def run_stage(plan: Plan, batches: Iterable[Batch], device: torch.device, rank: 
     if history:
         learner.restore(Checkpoint.load(checkpoint_url(plan.output, stage)))
     elif stage == 2:
-        learner.start_from(Checkpoint.load(weights_url(plan.output, 1)).networks())
+        learner.start_from(Checkpoint.load(weights_url(plan.output, 1)))
     validate = Validation(learner, rank, workers)
     every, recent, told = min(max(math.ceil(plan.steps / _CHECKS), 10), _LONGEST_UNCHECKED), [], 0.0
 
@@ -50,7 +51,8 @@ def run_stage(plan: Plan, batches: Iterable[Batch], device: torch.device, rank: 
         seed_torch(plan.seed, stage, learner.step, rank)
         recent.append(learner.learn(batch))
         if rank == 0 and time.monotonic() > told + 1:
-            storage.write_json(progress_url(plan.output), {"step": learner.step, "loss": recent[-1]["prior"]})
+            with contextlib.suppress(Exception):  # progress is only shown, so no fault of it may end training
+                storage.write_json(progress_url(plan.output), {"step": learner.step, "loss": recent[-1]["prior"]})
             told = time.monotonic()
         if learner.step % every and learner.step < plan.steps:
             continue
@@ -61,15 +63,12 @@ def run_stage(plan: Plan, batches: Iterable[Batch], device: torch.device, rank: 
                 f"The validation loss is not finite at step {learner.step} of stage {stage}. The last good "
                 f"checkpoint is kept. Lower train.stage{stage}.learning_rate and run again."
             )
-        improved = [
-            part
-            for part, loss in _judged(plan, validation).items()
-            if all(loss <= _judged(plan, check["validation"])[part] for check in history)
-        ]
-        for part in improved:
-            learner.keep(part)
+        improved = all(_judged(plan, validation) <= _judged(plan, check["validation"]) for check in history)
+        if improved:
+            learner.keep()
         training = {name: float(np.mean([losses[name] for losses in recent])) for name in recent[0]}
-        history.append({"step": learner.step, "training": training, "validation": validation, "kept": improved})
+        kept = ["prior"] if improved else []
+        history.append({"step": learner.step, "training": training, "validation": validation, "kept": kept})
         recent = []
         stalled = plan.patient and not any(check["kept"] for check in history[-_PATIENCE:])
         finished = stalled or learner.step == plan.steps

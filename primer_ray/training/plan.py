@@ -1,4 +1,4 @@
-"""What one stage of training will do, settled before it starts so that every worker, and a rerun, agree."""
+"""What training will do, settled before it starts so that every worker, and a rerun, agree."""
 
 import math
 from dataclasses import dataclass
@@ -6,24 +6,32 @@ from dataclasses import dataclass
 import numpy as np
 
 from primer_ray.config import Config
-from primer_ray.data.prepared import Prepared
+from primer_ray.data.prepared import FITTING_ROLES, Prepared
 from primer_ray.errors import InputError
 from primer_ray.model.metadata import ModelMetadata
 from primer_ray.model.presets import PRESETS
+from primer_ray.store import first_release
 from primer_ray.training.batches import Batch
 from primer_ray.training.samples import Samples
 from primer_ray.training.survey import survey
 
+_STEPS_COUNTED = 1000  # of the record, to estimate how many readings it has
+_STEPS_FOR_READINGS, _FEWEST_MARGINAL_STEPS = 2, 60  # times the root of their number: see analysis/regions
+_KRIGING_STEPS = 150
+_MANY_READINGS = 50_000
 _FEWEST_STEPS = 300
 _PASSES = 60  # over the training period, at most; the validation loss picks the weights that are kept
 
 
 @dataclass(frozen=True)
 class Plan:
-    """Attributes:
-    covered, relief: As `Networks` keeps them.
-    weights: Each source's share of the samples for the prior.
-    patient: Stop early once the validation loss no longer falls; not when the user has set the steps.
+    """One stage of the prior's training.
+
+    Attributes:
+        covered, climatology_factor: As `Networks` keeps them.
+        weights: Each source's share of the samples for the prior.
+        patient: Stop early once the validation loss no longer falls; not when the user has set the steps.
+        former_fingerprint: Under which the first release would have left a checkpoint of this same stage.
     """
 
     output: str
@@ -36,6 +44,11 @@ class Plan:
     learning_rate: float
     weights: dict[str, float]
     patient: bool
+    former_fingerprint: str = ""
+
+    @property
+    def fingerprints(self) -> tuple[str, str]:
+        return self.metadata.fingerprint, self.former_fingerprint
 
     def batch_at(self, samples: Samples, step: int, rank: int, workers: int) -> Batch:
         """One worker's share of a step."""
@@ -45,7 +58,51 @@ class Plan:
         picks = np.searchsorted(np.cumsum([*self.weights.values()]), (np.arange(count) + random.random()) / count)
         names = [list(self.weights)[min(pick, len(self.weights) - 1)] for pick in picks]
         batch = samples.fields(names, random)
-        return batch | samples.context_target(count, random, shared) if self.metadata.conditional else batch
+        return batch | samples.for_flow(count, random, shared) if self.metadata.conditional else batch
+
+
+@dataclass(frozen=True)
+class MarginalsPlan:
+    """The training of the marginals, the same for each of their folds.
+
+    Attributes:
+        covered, climatology_factor: As `Networks` keeps them.
+        steps: Of the neural process, and `kriging_steps`, of the regression kriging.
+        readings: How many the training period has.
+    """
+
+    output: str
+    metadata: ModelMetadata
+    covered: np.ndarray
+    climatology_factor: np.ndarray
+    seed: int
+    steps: int
+    kriging_steps: int
+    readings: int
+
+
+def plan_marginals(config: Config, fingerprint: str) -> MarginalsPlan:
+    """More readings bear more steps. Fewer need more folds, for an average that chance does not rule."""
+    prepared, preset = Prepared(config.output), PRESETS[config.model.preset]
+    metadata, covered, climatology_factor = survey(prepared, preset, 2, fingerprint)
+    training = prepared.steps("train")
+    some = training[:: math.ceil(len(training) / _STEPS_COUNTED)]
+    counted = sum(np.isfinite(prepared.gauges(name, some, FITTING_ROLES)).sum() for name in metadata.names("gauges"))
+    readings = max(round(counted * len(training) / len(some)), 1)
+    steps = max(round(_STEPS_FOR_READINGS * math.sqrt(readings)), _FEWEST_MARGINAL_STEPS)
+    steps = min(steps, preset.steps[1], config.train.stage2.steps or steps)
+    folds = 2 if readings > _MANY_READINGS else 4
+    metadata = metadata.model_copy(update={"diffusion": False, "folds": folds})
+    return MarginalsPlan(
+        output=config.output,
+        metadata=metadata,
+        covered=covered,
+        climatology_factor=climatology_factor,
+        seed=config.seed,
+        steps=steps,
+        kriging_steps=min(_KRIGING_STEPS, config.train.stage2.steps or _KRIGING_STEPS),
+        readings=readings,
+    )
 
 
 def source_weights(metadata: ModelMetadata, stage: int, given: dict[str, float] | None) -> dict[str, float]:
@@ -63,6 +120,7 @@ def source_weights(metadata: ModelMetadata, stage: int, given: dict[str, float] 
 
 
 def plan_stage(config: Config, stage: int, fingerprint: str) -> Plan:
+    """Steps that the config leaves open follow from the length of the record and the size of the domain."""
     prepared, preset = Prepared(config.output), PRESETS[config.model.preset]
     stages = {1: config.train.stage1, 2: config.train.stage2}
     metadata, covered, climatology_factor = survey(prepared, preset, stage, fingerprint)
@@ -83,4 +141,5 @@ def plan_stage(config: Config, stage: int, fingerprint: str) -> Plan:
         learning_rate=settings.learning_rate or preset.learning_rate,
         weights=weights[stage],
         patient=settings.steps is None,
+        former_fingerprint=first_release.of_stage(config, prepared.manifest, stage),
     )

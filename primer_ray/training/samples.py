@@ -12,7 +12,9 @@ from primer_ray.model.metadata import ModelMetadata
 from primer_ray.training.batches import Batch, corner_around, stacked
 from primer_ray.training.context_target import ContextTargetSampler
 
-_TRIES = 200
+_TRIES = 200  # to find a sample with a value
+_FIELDS_FOR_ONE_FLOW = 4
+_SHARE_THINNED = 0.25
 
 
 @dataclass(frozen=True)
@@ -36,9 +38,12 @@ class Samples:
         return {name: self.prepared.stations(name, FITTING_ROLES).index.to_numpy() for name in self._positions}
 
     @cached_property
-    def context_target(self) -> ContextTargetSampler:
-        """The samples for the marginals, from the same period."""
+    def _context_target(self) -> ContextTargetSampler:
         return ContextTargetSampler(self.prepared, self.metadata, self.period)
+
+    def for_flow(self, fields: int, random: np.random.Generator, shared: np.random.Generator) -> Batch:
+        """The flow's samples for a batch of this many fields. `shared` is the same in all workers."""
+        return self._context_target(max(fields // _FIELDS_FOR_ONE_FLOW, 1), random, shared)
 
     def _readings(self, name: str, steps: np.ndarray) -> np.ndarray:
         return self.prepared.values(name, steps)[:, self._columns[name]]
@@ -67,7 +72,7 @@ class Samples:
         keep = (rows[:, None] >= 0) & (columns >= 0)
         if self.prepared.manifest.sources[name].coarse:
             keep &= _one_of_each(rows, random)[:, None] & _one_of_each(columns, random)
-        elif self.period == "train" and random.random() < 0.25:
+        elif self.period == "train" and random.random() < _SHARE_THINNED:
             # Thinned grids show the network how a sparse set of points relates to a full one.
             keep &= random.random(rain.shape) < random.uniform(0.2, 1)
         return np.where(keep, rain, np.nan)

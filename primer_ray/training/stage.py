@@ -1,29 +1,44 @@
-"""One stage, from its plan to its finished model, whatever runs the workers."""
+"""Training one part of a model, from its plan to its finished file, whatever runs the work.
 
+The parts are the marginals and the two stages of the prior. A part counts as finished once its record is written,
+so the model before it stays usable until then.
+"""
+
+import contextlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from typing import Any
 
-from primer_ray.model.checkpoint import Checkpoint
+from primer_ray.data.prepared import Prepared
+from primer_ray.model.checkpoint import Checkpoint, map_tensors
 from primer_ray.model.metadata import ModelMetadata
 from primer_ray.store import storage
 from primer_ray.store.paths import (
+    MARGINALS,
+    Part,
     checkpoint_url,
+    fitted_url,
+    fold_url,
     model_url,
     progress_url,
     read_record,
     record_url,
     weights_url,
 )
-from primer_ray.tasks import progress_bar, repeating
+from primer_ray.tasks import Mapper, progress_bar, repeating, tracked
 from primer_ray.training.curves import loss_plot
-from primer_ray.training.plan import Plan
+from primer_ray.training.marginals import train_fold
+from primer_ray.training.plan import MarginalsPlan, Plan
+
+# Fits a model's settings on the validation period, given the address of its weights and its metadata.
+Calibrate = Callable[[str, ModelMetadata], ModelMetadata]
 
 
-@contextmanager
+@contextlib.contextmanager
 def _watched(plan: Plan) -> Iterator[None]:
     """Show the progress that worker 0 leaves in the output folder, the one thing all machines share."""
     url = progress_url(plan.output)
-    storage.remove(url)
+    with contextlib.suppress(Exception):  # progress is only shown, so no fault of it may end training
+        storage.remove(url)
     with progress_bar(f"Training stage {plan.metadata.stage}", plan.steps) as show:
 
         def watch() -> None:
@@ -33,34 +48,78 @@ def _watched(plan: Plan) -> Iterator[None]:
         with repeating(watch, 1):
             yield
         show(plan.steps, "")
-    storage.remove(url)
+    with contextlib.suppress(Exception):
+        storage.remove(url)
 
 
-def train_stage(
-    plan: Plan, run_workers: Callable[[Plan], object], tune: Callable[[ModelMetadata], ModelMetadata]
+def _finish(
+    output: str, part: Part, model: Checkpoint, history: list[dict[str, Any]], told: str, calibrate: Calibrate
 ) -> None:
-    """Train, fit the settings, and publish the weights. An earlier model stays usable until then."""
+    """Fit the settings, and put the part in place."""
+    metadata = model.metadata
+    if metadata.conditional:
+        draft = model_url(output, "uncalibrated.safetensors")
+        model.save(draft)
+        metadata = calibrate(draft, metadata)
+        storage.remove(draft)
+    storage.remove(record_url(output, part))
+    Checkpoint(metadata, model.tensors).save(weights_url(output, part))
+    trained = {part if part == MARGINALS else f"stage {part}": told}
+    record = {"fingerprint": metadata.fingerprint, "settings": trained, "history": history}
+    if metadata.stage == 2:
+        record |= {"settings": metadata.settings() | trained, "explained": metadata.explained() | trained}
+    storage.write_json(record_url(output, part), record)
+
+
+def train_marginals(plan: MarginalsPlan, mapper: Mapper, calibrate: Calibrate) -> None:
+    """Train the folds that are not there yet, side by side, and join them in a model without diffusion."""
+    output, metadata = plan.output, plan.metadata
+    urls = [fold_url(output, number) for number in range(metadata.folds)]
+    done = [storage.exists(url) and Checkpoint.header(url).metadata.fingerprint == metadata.fingerprint for url in urls]
+    remaining = [(plan, number) for number, found in enumerate(done) if not found]
+    for _ in tracked(mapper(train_fold, remaining), "Training the marginals", len(urls), sum(done)):
+        pass
+    folds, prepared = [Checkpoint.load(url) for url in urls], Prepared(output)
+    tensors = map_tensors(plan.covered, plan.climatology_factor, [prepared.static(name) for name in metadata.static])
+    for number, fold in enumerate(folds):
+        tensors["best"] |= {f"marginals.folds.{number}.{name}": one for name, one in fold.tensors["best"].items()}
+    told = f"{metadata.folds} folds of {plan.steps} steps"
+    _finish(output, MARGINALS, Checkpoint(metadata, tensors), folds[0].progress["history"], told, calibrate)
+    for url in urls:
+        storage.remove(url)
+
+
+def train_stage(plan: Plan, run_workers: Callable[[Plan], object], calibrate: Calibrate) -> None:
+    """Train the prior. Stage 2's file holds the marginals too, and so is a whole model."""
     output, stage = plan.output, plan.metadata.stage
     with _watched(plan):
         run_workers(plan)
-    last = Checkpoint.load(checkpoint_url(output, stage))
-    metadata, history, best = last.metadata, last.progress["history"], last.tensors["best"]
-    del last
-    metadata = tune(metadata)
-
-    storage.remove(record_url(output, stage))
-    Checkpoint(metadata, {"best": best}).save(weights_url(output, stage))
-    histories = {earlier: read_record(output, earlier)["history"] for earlier in range(1, stage)} | {stage: history}
-    storage.write_bytes(model_url(output, "loss.png"), loss_plot(histories))
-    kept = {part: check["step"] for check in history for part in check["kept"]}
-    settings = (metadata.settings() if stage == 2 else {}) | {
-        f"stage {stage}": f"{history[-1]['step']} steps; kept "
-        + ", ".join(f"the {part} of step {step}" for part, step in kept.items())
-    }
-    if stage == 2:
-        sweeps = {name: sweep.model_dump() for name, sweep in metadata.sweeps.items()}
-        storage.write_json(model_url(output, "fitted.json"), {"settings": settings, "tau_sweep": sweeps})
-    storage.write_json(
-        record_url(output, stage), {"fingerprint": metadata.fingerprint, "settings": settings, "history": history}
-    )
+    last = Checkpoint.load(checkpoint_url(output, stage), ["best"])
+    model = Checkpoint(plan.metadata, map_tensors(plan.covered, plan.climatology_factor, []))
+    if plan.metadata.conditional:
+        marginals = Checkpoint.load(weights_url(output, MARGINALS))
+        own = {name: getattr(plan.metadata, name) for name in ("fingerprint", "unweighted", "diffusion")}
+        model = Checkpoint(marginals.metadata.model_copy(update=own), marginals.tensors)
+    model.tensors["best"] |= {name: one for name, one in last.tensors["best"].items() if name.startswith("prior.")}
+    history = last.progress["history"]
+    kept = max(check["step"] for check in history if "prior" in check["kept"])
+    told = f"{history[-1]['step']} steps; kept the prior of step {kept}"
+    _finish(output, stage, model, history, told, calibrate)
     storage.remove(checkpoint_url(output, stage))
+    if stage == 1:
+        storage.write_bytes(model_url(output, "loss.png"), loss_plot({"Stage 1": history}))
+
+
+def publish(output: str, part: Part) -> None:
+    """Make a finished part the model that `Model.load` opens: the marginals alone, or stage 2."""
+    metadata, record = Checkpoint.header(weights_url(output, part)).metadata, read_record(output, part)
+    parts: dict[str, Part] = {"Marginals": MARGINALS} if metadata.conditional and metadata.at_points else {}
+    parts |= {"Stage 1": 1, "Stage 2": 2} if metadata.diffusion else {}
+    histories = {title: read_record(output, one)["history"] for title, one in parts.items()}
+    storage.write_bytes(model_url(output, "loss.png"), loss_plot(histories))
+    fitted = {
+        "settings": record["settings"],
+        "explained": record.get("explained") or metadata.explained(),
+        "tau_sweep": {name: sweep.model_dump() for name, sweep in metadata.sweeps.items()},
+    }
+    storage.write_json(fitted_url(output), fitted | {"part": part, "fingerprint": metadata.fingerprint})

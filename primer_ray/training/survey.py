@@ -15,6 +15,8 @@ from primer_ray.model.presets import Preset
 
 _MOST_STEPS = 2000
 _MOST_SITES = 1000
+_LEAST_SPACING = 0.25  # cells; it sets the size of the finest map of location
+_STORMS_FOR_HALF = 20  # with this many, half of a climate's pattern is believed
 
 
 @dataclass(frozen=True)
@@ -51,13 +53,16 @@ def _glance(prepared: Prepared, name: str, steps: np.ndarray, sites: np.ndarray)
 
 
 def _climatology_factor(glance: _Glance, power: float) -> np.ndarray:
-    """Wetness over the domain's, as a root. A pattern made by few storms is mostly chance, and is flattened."""
+    """Wetness over the domain's, as a factor on transformed rain.
+
+    A pattern made by few storms is mostly chance, and is flattened.
+    """
     totals, known = np.nansum(glance.values, 1, float), glance.wetness > 0
     if not (known.any() and totals.any()):
         return np.ones_like(glance.wetness)
     storms = totals.sum() ** 2 / (totals**2).sum()
     ratio = np.where(known, glance.wetness / glance.wetness[known].mean(), 1).clip(0.25, 4)
-    return ratio ** (power * storms / (storms + 20))
+    return ratio ** (power * storms / (storms + _STORMS_FOR_HALF))
 
 
 def _thinned(rows: np.ndarray, most: int = _MOST_SITES) -> np.ndarray:
@@ -75,7 +80,7 @@ def correlation_length(transformed: np.ndarray, position: np.ndarray, spacing: f
     if not usable.any():
         return 3 * spacing
     correlation, distance = (filled.T @ filled)[upper][usable] / size[usable], pdist(position)[usable]
-    lengths = np.geomspace(1, 300, 40)
+    lengths = spacing * np.geomspace(0.3, 100, 40)
     misfit = [np.average((correlation - np.exp(-distance / one)) ** 2, weights=1 / (1 + distance)) for one in lengths]
     return float(lengths[np.argmin(misfit)])
 
@@ -86,7 +91,7 @@ def _spacing(position: np.ndarray, domain: Domain) -> float:
     if rank < 1:
         return float(max(domain.shape))
     reach = np.median(KDTree(position).query(position, k=[rank + 1])[0])
-    return float(max(reach * np.sqrt(np.pi / rank), 1))
+    return float(max(reach * np.sqrt(np.pi / rank), _LEAST_SPACING))
 
 
 def _gain(readings: np.ndarray, grid: np.ndarray) -> float:
@@ -95,10 +100,25 @@ def _gain(readings: np.ndarray, grid: np.ndarray) -> float:
     return float(np.clip(observed / estimated, 0.1, 10)) if observed and estimated else 1.0
 
 
+def _product_weight(readings: np.ndarray, grid: np.ndarray) -> float:
+    """The ratio of signal to noise, r² / (1 − r²), from a grid's correlation r with the gauges."""
+    both = np.isfinite(readings + grid)
+    if both.sum() < 2 or not (readings[both].std() and grid[both].std()):
+        return 0.01
+    explained = np.clip(np.corrcoef(readings[both], grid[both])[0, 1], 0.1, 0.95) ** 2
+    return float(explained / (1 - explained))
+
+
+def _coarseness(prepared: Prepared, name: str) -> float:
+    """How many of the domain's rows one row of the grid usually holds."""
+    rows = prepared.holders(name)[0]
+    return float(np.median(np.unique(rows[rows >= 0], return_counts=True)[1]))
+
+
 def survey(
     prepared: Prepared, preset: Preset, stage: int, fingerprint: str
 ) -> tuple[ModelMetadata, np.ndarray, np.ndarray]:
-    """The card of a new model, the cells that some source covers, and the relief of each fine grid."""
+    """The metadata of a new model, the cells that some source covers, and each source's climatology factor."""
     manifest, domain = prepared.manifest, prepared.domain
     grids, gauges = manifest.names("grid"), manifest.names("gauges")
     training = prepared.steps("train")
@@ -132,6 +152,12 @@ def survey(
         spacing=spacing,
         length=correlation_length(transform.forward(rain), _thinned(ground), spacing),
         seasonal=days > 300,
+        at_points=True,
+        static={name: prepared.static(name).is_elevation for name in manifest.names("static") if stage == 2},
+        coarseness={name: _coarseness(prepared, name) for name in grids},
+        product_weight={
+            name: _product_weight(transform.forward(rain), transform.forward(glances[name].values)) for name in grids
+        },
     )
     covered = np.any([glance.covered for glance in glances.values()], axis=0)
     flat = np.ones(domain.shape)

@@ -7,8 +7,8 @@ import torch
 from torch import distributed
 
 from primer_ray.data.prepared import Prepared
-from primer_ray.training.learner import Learner, seed_torch
-from primer_ray.training.losses import Losses
+from primer_ray.training.learner import Learner
+from primer_ray.training.optimisation import seed_torch
 from primer_ray.training.samples import Samples
 
 _BATCH = 16
@@ -29,14 +29,14 @@ class Validation:
             random = np.random.default_rng([plan.seed, number])
             batch = samples.fields([names[(number + n) % len(names)] for n in range(_BATCH)], random)
             if plan.metadata.conditional:
-                batch |= samples.context_target(_BATCH, random, random)
+                batch |= samples.for_flow(_BATCH, random, random)
             self.batches[number] = batch
 
     @torch.no_grad()
     def __call__(self) -> dict[str, float]:
-        """Mean losses, named `prior: SOURCE`, `marginals`, `correlation` and `scores`. None without such a period."""
+        """Mean losses, named `prior: SOURCE` and `flow`. None without such a period."""
         metadata, found = self.learner.plan.metadata, defaultdict[str, list[float]](list)
-        losses = Losses(self.learner.average, metadata).eval()
+        losses = self.learner.losses_of(self.learner.averaged).eval()
         for number, batch in self.batches.items():
             seed_torch(number)
             for piece in self.learner.pieces(batch):

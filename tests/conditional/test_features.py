@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from primer_ray.conditional.features import FEATURES, background_features, scaled_steps, without_step
+from primer_ray.conditional.features import FEATURES, cell_features, scaled_steps, without_step
 
 CELLS = np.array([3, 40, 41, 79]), np.array([0, 45, 50, 89])
 
@@ -14,7 +14,7 @@ def transformed():
 def test_a_plane_has_its_own_value_slopes_and_roughness_at_every_scale():
     rows, columns = np.mgrid[:61, :61]
     plane = 2 + 0.02 * (rows - 30) - 0.01 * (columns - 30)
-    features = background_features(np.stack([plane / 2, plane, 2 * plane]), np.array([30]), np.array([30]))[0]
+    features = cell_features(np.stack([plane / 2, plane, 2 * plane]), np.array([30]), np.array([30]))[0]
     steepness = np.hypot(0.02, 0.01)
     slopes = [0.02, 0.04, 0.16, -0.01, -0.02, -0.08]
     assert len(features) == FEATURES
@@ -25,21 +25,19 @@ def test_a_plane_has_its_own_value_slopes_and_roughness_at_every_scale():
 
 @pytest.mark.parametrize("step", [0, 2])
 def test_a_step_taken_from_the_features_is_as_one_missing_from_the_background(transformed, step):
-    features = background_features(transformed, *CELLS)
+    features = cell_features(transformed, *CELLS)
     transformed[step] = np.nan
-    np.testing.assert_allclose(without_step(features, step), background_features(transformed, *CELLS), atol=1e-5)
+    np.testing.assert_allclose(without_step(features, step), cell_features(transformed, *CELLS), atol=1e-5)
 
 
 def test_scaling_the_features_is_as_scaling_the_background(transformed):
-    scaled = background_features(transformed * np.array([3, 2, 5])[:, None, None], *CELLS)
-    np.testing.assert_allclose(
-        scaled_steps(background_features(transformed, *CELLS), np.array([2, 3, 5])), scaled, atol=1e-4
-    )
+    scaled = cell_features(transformed * np.array([3, 2, 5])[:, None, None], *CELLS)
+    np.testing.assert_allclose(scaled_steps(cell_features(transformed, *CELLS), np.array([2, 3, 5])), scaled, atol=1e-4)
 
 
 def test_background_features_are_the_same_on_a_crop_and_bridge_gaps():
     transformed = np.random.default_rng(0).random((3, 90, 80), np.float32)
-    whole = background_features(transformed, np.array([45, 0, 89]), np.array([40, 0, 79]))
-    np.testing.assert_allclose(background_features(transformed, np.array([45]), np.array([40]))[0], whole[0], atol=1e-5)
+    whole = cell_features(transformed, np.array([45, 0, 89]), np.array([40, 0, 79]))
+    np.testing.assert_allclose(cell_features(transformed, np.array([45]), np.array([40]))[0], whole[0], atol=1e-5)
     even = np.where(transformed < 0.3, np.nan, 2)
-    np.testing.assert_allclose(background_features(even, np.arange(80), np.arange(80))[:, :4], 2, atol=1e-5)
+    np.testing.assert_allclose(cell_features(even, np.arange(80), np.arange(80))[:, :4], 2, atol=1e-5)

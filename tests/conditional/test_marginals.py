@@ -5,8 +5,9 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import Matern
 
 from primer_ray.conditional.kriging import MODES, Kriging
-from primer_ray.conditional.marginals import Geography, Marginals, Sites
+from primer_ray.conditional.neural_process import NeuralProcess
 from primer_ray.conditional.quantile_function import PARAMETERS, QuantileFunction
+from primer_ray.conditional.sites import Geography, Sites
 
 SKEWED = QuantileFunction(torch.tensor([0.1, 0.1, 0.2, 0.3, 0.5, 1, 1.5, 2, 0, 0.5, 0.5, 0, 0, 0, 0]))
 
@@ -42,14 +43,20 @@ def test_the_kriging_layer_agrees_with_scikit_learn_and_ignores_missing_gauges()
 @torch.no_grad()
 def test_margins_ignore_the_order_of_gauges_and_those_without_a_reading():
     torch.manual_seed(0)
-    marginals = Marginals(16, 15, 2, Geography((20, 30), 0.9, 2, 8)).eval()
+    marginals = NeuralProcess(16, 15, 2, Geography((20, 30), 0.9, 2, 8)).eval()
     position, features, transformed = 20 * torch.rand(1, 9, 2), torch.rand(1, 9, 15), torch.rand(1, 6)
     transformed[0, 5] = torch.nan
 
     def given(gauges):
         sites = [*gauges, 6, 7, 8]
         return marginals(
-            Sites(position[:, sites], features[:, sites], transformed[:, gauges], torch.tensor([1]), torch.zeros(1, 4))
+            Sites(
+                position[:, sites],
+                features[:, sites],
+                transformed[:, gauges],
+                torch.tensor([[0.0, 1]]),
+                torch.zeros(1, 4),
+            )
         ).parameters
 
     torch.testing.assert_close(given([0, 1, 2, 3, 4, 5]), given([4, 2, 0, 3, 1]), atol=1e-3, rtol=1e-3)

@@ -6,9 +6,10 @@ import torch
 
 from primer_ray.data.domain import Domain
 from primer_ray.diffusion.windows import Windows, spans
-from primer_ray.ensemble.evidence import Evidence
-from primer_ray.ensemble.neighbourhoods import boxes, distribution_at
+from primer_ray.ensemble.evidence import Evidence, Places
+from primer_ray.ensemble.neighbourhoods import boxes, marginals_at
 from primer_ray.model.checkpoint import Checkpoint
+from primer_ray.model.metadata import Calibration
 from primer_ray.model.networks import Networks
 from primer_ray.model.presets import PRESETS
 from primer_ray.store.paths import weights_url
@@ -38,33 +39,34 @@ def test_blended_windows_leave_no_seam_where_they_disagree():
     assert offset.diff().abs().max() < 0.35
 
 
-@torch.no_grad()
-def test_thousands_of_gauges_are_followed_without_seams(study):
-    metadata = Checkpoint.load(weights_url(study.output, 2)).metadata.model_copy(
-        update={"domain": Domain(0, 0, 0.1, 40, 60)}
-    )
-    position = (np.argwhere(np.ones((40, 60))) + 0.4).astype(np.float32)  # even, so that any step is a seam
-    assert len(list(boxes(np.zeros(2), np.array([40.0, 60.0]), position))) > 8
+def untrained(study, rows, columns):
+    """The neural process alone, which starts as plain kriging."""
+    changes = {"domain": Domain(0, 0, 0.1, rows, columns), "folds": 1, "with_gauges": Calibration()}
+    metadata = Checkpoint.header(weights_url(study.output, 2)).metadata.model_copy(update=changes)
     torch.manual_seed(0)
-    networks = Networks(metadata, np.ones((40, 60), bool), np.ones((3, 40, 60))).eval()
+    networks = Networks(metadata, np.ones((rows, columns), bool), np.ones((3, rows, columns))).eval()
+    networks.marginals.fold(0).kriging = None
+    return networks
+
+
+@torch.no_grad()
+def medians(networks, position, transformed, cells):
+    readings = networks.sites.metadata.transform.rain_from_transformed(transformed)
+    gauges, targets = (Places(one.astype(np.float32), np.full(len(one), np.nan)) for one in (position, cells + 0.5))
+    evidence = Evidence(np.datetime64("2021-04-22"), gauges=gauges, readings=readings)
+    return marginals_at(networks, evidence, targets).at(torch.tensor(0.0))
+
+
+def test_thousands_of_gauges_are_followed_without_seams(study):
     cells = np.argwhere(np.ones((40, 60)))
-    readings = metadata.transform.rain_from_transformed(1 + position[:, 1] / 60)
-    evidence = Evidence(np.datetime64("2021-04-22"), position=position, readings=readings)
-    median = distribution_at(networks, metadata, evidence, cells).at(torch.tensor(0.0)).view(40, 60)
+    position = cells + 0.4  # even, so that any step is a seam
+    assert len(list(boxes(np.zeros(2), np.array([40.0, 60.0]), position))) > 8
+    median = medians(untrained(study, 40, 60), position, 1 + position[:, 1] / 60, cells).view(40, 60)
     inner = median[2:-2, 2:-2]  # on the domain's own edge, untrained kriging falls back towards its first guess
     np.testing.assert_allclose(inner, np.tile(1 + (np.arange(2, 58) + 0.5) / 60, (36, 1)), atol=0.06)
     assert inner.diff(dim=0).abs().max() < 0.03
 
 
-@torch.no_grad()
 def test_a_crowd_of_gauges_beside_a_box_does_not_displace_those_inside_it(study):
-    metadata = Checkpoint.load(weights_url(study.output, 2)).metadata.model_copy(
-        update={"domain": Domain(0, 0, 0.1, 80, 80)}
-    )
-    crowd = np.random.default_rng(0).uniform([56, 20], [57, 21], (300, 2))
-    position = np.vstack([crowd, [[1.5, 78.5]]]).astype(np.float32)
-    torch.manual_seed(0)
-    networks = Networks(metadata, np.ones((80, 80), bool), np.ones((3, 80, 80))).eval()
-    readings = metadata.transform.rain_from_transformed(np.r_[np.zeros(300), 3.0])
-    evidence = Evidence(np.datetime64("2021-04-22"), position=position, readings=readings)
-    assert distribution_at(networks, metadata, evidence, np.array([[1, 78]])).at(torch.tensor(0.0)) > 1
+    position = np.vstack([np.random.default_rng(0).uniform([56, 20], [57, 21], (300, 2)), [[1.5, 78.5]]])
+    assert medians(untrained(study, 80, 80), position, np.r_[np.zeros(300), 3.0], np.array([[1, 78]])) > 1

@@ -18,7 +18,7 @@ def plan(study):
 
 def test_workers_give_the_same_number_of_gauges_in_a_step_and_other_numbers_in_others(plan):
     samples = Samples(Prepared(plan.output), plan.metadata, "train")
-    given = np.array([[plan.batch_at(samples, step, rank, 2)["given"] for rank in (0, 1)] for step in range(40)])
+    given = np.array([[plan.batch_at(samples, step, rank, 2)["context"] for rank in (0, 1)] for step in range(40)])
     stations = len(samples.prepared.stations("gauges", FITTING_ROLES))
     np.testing.assert_array_equal(*given.T)
     assert 1 <= given.min() < 0.2 * stations < 0.7 * stations < given.max() < stations
@@ -35,7 +35,7 @@ def test_a_small_network_beside_a_large_one_is_given_evidence_too(plan, tmp_path
     small = [batch for batch in batches if len(np.unique(batch["position"][0], axis=0)) == 6]
     assert small
     for batch in small:
-        given, targets = np.split(np.isfinite(batch["transformed"]).any(0), [batch["given"]])
+        given, targets = np.split(np.isfinite(batch["readings"]).any(0), [batch["context"]])
         assert given.any()
         assert targets.all()
         assert given.sum() + targets.sum() == 6
@@ -43,11 +43,11 @@ def test_a_small_network_beside_a_large_one_is_given_evidence_too(plan, tmp_path
 
 def test_a_validation_sample_holds_one_step_s_readings_each_at_its_own_station(plan):
     prepared, random = Prepared(plan.output), np.random.default_rng(0)
-    batch = Samples(prepared, plan.metadata, "validate").context_target(16, random, random)
+    batch = ContextTargetSampler(prepared, plan.metadata, "validate")(16, random, random)
     transformed = plan.metadata.transform.forward(prepared.gauges("gauges", prepared.steps("validate"), FITTING_ROLES))
-    positions, given = prepared.positions("gauges"), batch["given"]
-    for position, readings in zip(batch["position"], batch["transformed"], strict=True):
+    positions, given = prepared.positions("gauges"), batch["context"]
+    for position, readings in zip(batch["position"], batch["readings"], strict=True):
         stations = np.abs(position[:, None] - positions).sum(-1).argmin(1)
         assert sorted(stations) == list(range(len(positions)))  # no target is among the evidence
         assert np.isclose(transformed[:, stations[given:]], readings[given:], equal_nan=True).all(1).any()
-    assert 0 < np.isnan(batch["transformed"][:, :given]).all(1).sum() < 16
+    assert 0 < np.isnan(batch["readings"][:, :given]).all(1).sum() < 16

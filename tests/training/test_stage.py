@@ -51,8 +51,8 @@ def test_a_loss_that_is_not_finite_stops_the_run_and_leaves_the_last_good_checkp
 
 def test_stage_2_and_its_average_start_from_stage_1(plan):
     learner, first = run_stage(plan, [], CPU), Checkpoint.load(weights_url(plan.output, 1)).networks()
-    for networks in (learner.networks, learner.average):
-        torch.testing.assert_close(networks.prior.state_dict(), first.prior.state_dict())
+    for prior in (learner.prior, learner.averaged):
+        torch.testing.assert_close(prior.state_dict(), first.prior.state_dict())
 
 
 def test_training_stops_once_the_validation_loss_stalls(plan, monkeypatch):
@@ -69,7 +69,7 @@ def test_training_stops_once_the_validation_loss_stalls(plan, monkeypatch):
 def test_a_batch_too_large_for_memory_is_taken_in_pieces(plan):
     learner = Learner(plan, CPU)
     learner.at_once = 3
-    assert [len(piece["transformed"]) for piece in learner.pieces(batches(plan, stop=1)[0])] == [3, 1]
+    assert [len(piece["field"]) for piece in learner.pieces(batches(plan, stop=1)[0])] == [2, 2]
     assert 0.2 < learner.learn(batches(plan, stop=1)[0])["prior"] < 3
 
 
@@ -107,13 +107,13 @@ def test_a_coarse_source_keeps_its_own_cells_and_gauges_stay_points(plan):
 
 def test_each_source_has_a_validation_loss(study):
     last = read_record(study.output, 2)["history"][-1]["validation"]
-    assert {"prior: satellite", "prior: reanalysis", "prior: gauges", "marginals"} <= set(last)
+    assert {"prior: satellite", "prior: reanalysis", "prior: gauges", "flow"} <= set(last)
 
 
 def test_a_checkpoint_is_plain_safetensors_with_all_that_sampling_needs(study):
     with safetensors.safe_open(weights_url(study.output, 2), "pt") as file:
         metadata = json.loads(file.metadata()["primer"])["card"]
-    assert (metadata["format_version"], metadata["domain"]["rows"], metadata["sources"]["gauges"]) == (1, 10, "gauges")
+    assert (metadata["format_version"], metadata["domain"]["rows"], metadata["sources"]["gauges"]) == (2, 10, "gauges")
     assert 0.3 <= metadata["transform"]["power"] <= 0.6
 
 

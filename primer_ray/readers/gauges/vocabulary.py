@@ -57,9 +57,7 @@ MINUTE = _any_of("minutes?|minuto|min|分")
 LAT = _any_of(rf"(?:{_SITE} |geogr |geo )?(?:lat|latitude|latitud|latitudine|breite){_DEGREES}", "纬度|緯度")
 LON = _any_of(rf"(?:{_SITE} |geogr |geo )?(?:lon|long|lng|longitude?|longitudine|lae?nge){_DEGREES}", "经度|經度|経度")
 # Above the sea. A bare `height` comes last: it may be the gauge's above the ground.
-_HEIGHT_WORDS = (
-    "(?: (?:in|en|m|metres?|meters?|metros|ft|feet|a?m?sl|masl|msnm|[am] s l|above (?:mean )?sea level))*"
-)
+_HEIGHT_WORDS = "(?: (?:in|en|m|metres?|meters?|metros|ft|feet|a?m?sl|masl|msnm|[am] s l|above (?:mean )?sea level))*"
 ELEVATION = (
     _any_of(
         rf"(?:{_SITE} ?)?(?:elev|elevation|elevacion|alti?|altitude?|altitudine|quota|cota|masl|msnm){_HEIGHT_WORDS}",

@@ -3,7 +3,7 @@ import properscoring
 import pytest
 import torch
 
-from primer_ray.calibration.conditional import fit_marginals, fit_persistence
+from primer_ray.calibration.marginals import fit_corrections, fit_persistence
 from primer_ray.calibration.validation_set import quantile_crps
 from primer_ray.conditional.quantile_function import PARAMETERS, SLOPES, QuantileFunction, quadrature
 from primer_ray.data.transform import Transform
@@ -24,7 +24,7 @@ def test_a_planted_stretch_and_amount_are_found_given_enough_storms(storms, expe
     parameters[:, 0], parameters[:, 1 : 1 + SLOPES] = 2 * torch.rand(20_000), 0.3
     marginals = QuantileFunction(parameters)
     observed = 1.2 * TRANSFORM.rain_from_transformed(marginals.inflated(1.3).at(torch.randn(20_000)).numpy())
-    fit = fit_marginals(marginals, torch.from_numpy(observed), TRANSFORM, storms)
+    fit = fit_corrections(marginals, torch.from_numpy(observed), TRANSFORM, storms)
     assert (fit.spread_inflation, fit.bias_factor) == pytest.approx(expected, abs=0.06)
 
 
