@@ -46,7 +46,9 @@ class Entry(BaseModel):
 
 
 class Manifest(BaseModel):
-    """Step i starts at `start + i * interval`, in UTC. A period holds the steps that start within its spans.
+    """The domain, time axis, periods and sources of a prepared store.
+
+    Step i starts at `start + i * interval`, in UTC. A period holds the steps that start within its spans.
 
     Attributes:
         inputs: Fingerprint of the files and the settings that the store was made from.

@@ -20,8 +20,8 @@ from primer_ray.store import storage
 from primer_ray.store.dispatch import dispatch
 from primer_ray.tasks import Mapper
 
-MAX_LEADS = 20_000
-MAX_VALUES_IN_MEMORY = 100_000_000
+MAX_LEADS = 20_000  # two years of hours: any more, and the file's times are misread
+MAX_VALUES_IN_MEMORY = 100_000_000  # 400 MB, for a forecast that is sent to the service
 
 
 def _whole_leads(record: GridRecord, interval: np.timedelta64, delay: np.timedelta64) -> np.ndarray:
@@ -85,6 +85,8 @@ def forecast_on_domain(record: GridRecord, domain: Domain, length: np.timedelta6
 
 @dataclass(frozen=True)
 class _Run:
+    """One run of a forecast, for a task to write."""
+
     source: Placed
     url: str
     position: int
@@ -123,6 +125,7 @@ def _leads_on_axis(name: str, record: GridRecord, layout: Manifest) -> tuple[np.
 def prepare_forecast(
     name: str, record: GridRecord, layout: Manifest, output: str, mapper: Mapper
 ) -> tuple[Entry, list[Finding]]:
+    """Write `prepared/NAME.zarr` a run at a time, and return its entry in the manifest with what the checks found."""
     interval = time_axis(layout)[1]
     source, url = place(f"sources.{name}", record, layout.domain), series_url(output, name)
     inits, (leads, findings) = np.unique(record.inits), _leads_on_axis(name, record, layout)

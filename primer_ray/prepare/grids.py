@@ -59,6 +59,7 @@ def _blocks(source: Placed, url: str, chunk: int, layout: Manifest) -> Iterator[
 def prepare_grid(
     name: str, record: GridRecord, layout: Manifest, output: str, mapper: Mapper
 ) -> tuple[Entry, list[Finding]]:
+    """Write `prepared/NAME.zarr`, and return its entry in the manifest with what the checks found."""
     source, url = place(f"sources.{name}", record, layout.domain), series_url(output, name)
     array = create_series(url, layout, {"lat": source.lat, "lon": source.lon})
     digests: dict[int, str] = {}

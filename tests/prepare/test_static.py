@@ -56,6 +56,11 @@ def test_terrain_keeps_its_cells_around_the_domain(tmp_path, dataset):
     assert_allclose(field.values, slope(field.lat[:, None], field.lon), rtol=1e-6)
 
 
+@pytest.mark.parametrize(("name", "is_elevation"), [("height", True), ("wave_height", False), ("terrain_slope", False)])
+def test_not_every_map_in_metres_is_terrain(tmp_path, name, is_elevation):
+    assert open_input(Source(path=str(save(terrain(name), tmp_path / "a.nc")))).is_elevation == is_elevation
+
+
 def test_a_global_map_is_joined_across_its_seam(tmp_path):
     lon = np.arange(0.5, 360)
     world = xr.Dataset({"forest": (("lat", "lon"), np.tile(lon, (50, 1)))}, {"lat": LAT, "lon": lon})

@@ -12,7 +12,7 @@ from primer_ray.readers.record import Record
 
 Spans = list[tuple[dt.datetime, dt.datetime]]
 
-_SHARES = {"test": 0.2, "validate": 0.15}
+_SHARES = {"test": 0.2, "validate": 0.15}  # of the time that the sources share; two thirds are left to train on
 _YEAR = np.timedelta64(365 * 24 + 6, "h")
 
 

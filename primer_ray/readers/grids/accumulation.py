@@ -11,7 +11,7 @@ NOTHING = -1
 
 @dataclass(frozen=True)
 class Steps:
-    """Step i is field `plus[i]` less field `minus[i]`, or less NOTHING."""
+    """The steps of a record. Step i is field `plus[i]` less field `minus[i]`, or less NOTHING."""
 
     inits: np.ndarray
     starts: np.ndarray

@@ -12,6 +12,7 @@ from primer_ray.data.intervals import HOUR
 from primer_ray.errors import InputError
 from primer_ray.readers.grids import cf, geotiff, netcdf, radar
 from primer_ray.readers.grids.containers import File
+from primer_ray.readers.grids.coordinates import is_coordinate
 from primer_ray.readers.grids.datasets import open_dataset
 from primer_ray.readers.grids.fields import Fields, NoRain, Stack, stack
 from primer_ray.store.dispatch import dispatch
@@ -42,11 +43,13 @@ def _describe(file: File, source: Source) -> list[Fields] | NoRain:
     with open_dataset(file) as dataset:
         if variable := cf.rain_variable(dataset, source.variable, file.name):
             return netcdf.describe(file, dataset, variable, source)
-        return NoRain(file, tuple(map(str, dataset.data_vars)))
+        return NoRain(file, tuple(name for name in map(str, dataset.data_vars) if not is_coordinate(name)))
 
 
 @dataclasses.dataclass(frozen=True)
 class _Batch:
+    """Files for one task to describe."""
+
     files: list[File]
     source: Source
 

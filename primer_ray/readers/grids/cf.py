@@ -143,7 +143,8 @@ def check_zone(time: xr.DataArray, source: Source, place: str) -> None:
     stated = attribute(time, "time_zone") or attribute(time, "timezone")
     if not re.fullmatch(r"(Z|UTC?|GMT)?( ?[+-]?0+:?0*)?|Etc/UTC", stated, re.IGNORECASE):
         zone = zone or stated
-    if re.search(r"\blocal (standard )?time", attribute(time, "long_name").lower()):
+    long_name = attribute(time, "long_name").lower()
+    if re.search(r"\blocal (standard )?time", long_name) and "day" not in long_name:  # days are taken as dated
         zone = zone or "local time"
     if zone and not source.timezone:
         raise InputError(f"{place} gives its times in {zone!r}. State `timezone`, like UTC+9 or Asia/Tokyo.")

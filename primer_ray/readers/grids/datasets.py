@@ -12,7 +12,7 @@ import xarray as xr
 from primer_ray.errors import InputError
 from primer_ray.readers.grids.containers import File, blaming, open_bytes
 
-MAX_DIMENSION = 5_000_000
+MAX_DIMENSION = 5_000_000  # half a century of five minutes
 
 # Nothing is loaded on opening, so a file that claims an absurd size is refused before it costs anything.
 _LAZY: dict[str, Any] = {

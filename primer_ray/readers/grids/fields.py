@@ -194,6 +194,8 @@ def _other_grid(fields: Fields, earlier: list[Fields]) -> InputError:
             f"{fields.file.name}: the grid changes after a lead of {leads.max()} hours. "
             f"State `steps: {leads.min()}-{leads.max()}` to keep the leads on the first grid."
         )
+    if fields.file == first.file:
+        return InputError(f"{first.file.name} holds rain on two grids. Save each as a file of its own.")
     return InputError(f"{fields.file.name} is on another grid than {first.file.name}. Make each a source of its own.")
 
 

@@ -19,11 +19,15 @@ from primer_ray.readers.grids.datasets import open_dataset
 from primer_ray.readers.grids.fields import BLOCK_VALUES, UNDECLARED_FILL, missing_codes
 
 _ELEVATION_WORDS = (
-    r"elev(ation)?|alt(itude)?|height|hgt|hsurf|oro(g|graphy)?|topo(graphy)?|terrain|relief|geopotential"
+    r"elev(ation)?|alt(itude)?|hgt|hsurf|oro(g|graphy)?|topo(graphy)?|terrain|relief|geopotential"
     r"|(nasa|fab|cop|g|merit)?dem|d[st]m|dgm|mnt|mde|srtm(gl)?|etopo|gebco|gmted|gtopo"
 )
+# These count only as a whole name or in a phrase: 00z is a time, and waves have a height too.
+_ELEVATION_PHRASES = r"^(z|height)([ .]|$)|(?<!sea.)(surface|ground).height|height.above.(mean.)?sea"
 # A map made from the terrain, or the height of something else.
-_NOT_ELEVATION_WORDS = r"slope|aspect|hillshade|std|deviation|roughness|distance|canopy|tree|error|mask|anisotropy"
+_NOT_ELEVATION_WORDS = (
+    r"slope|aspect|wave|water|hillshade|std|deviation|roughness|distance|canopy|tree|error|mask|anisotropy"
+)
 _RAIN_WORDS = (
     r"prec(ip\w*)?|rain(fall)?|prcp|ppt|chirps?|imerg|gpm|trmm|gsmap|persiann|cmorph|mswep|tamsat|qp[ef]|radar|radolan"
 )
@@ -133,8 +137,8 @@ def _says(text: str, words: str) -> bool:
 
 
 def _is_elevation(text: str) -> bool:
-    named = text.split()[:1] == ["z"] or _says(text, _ELEVATION_WORDS)  # but 00z is a time
-    return named and not _says(text, _NOT_ELEVATION_WORDS)
+    named = re.search(_ELEVATION_PHRASES, text.lower()) or _says(text, _ELEVATION_WORDS)
+    return bool(named) and not _says(text, _NOT_ELEVATION_WORDS)
 
 
 def _holds_elevation(tile: Tile, name: str) -> bool:
@@ -168,7 +172,8 @@ def _maps(dataset: xr.Dataset, source: Source) -> list[str]:
         if name not in dataset.variables or is_coordinate(name):
             continue
         variable = dataset[name]
-        timeless = source.kind or _is_elevation(_description(variable)) or not any(cf.time_variables(dataset, variable))
+        timed = any(cf.time_variables(dataset, variable)) or time_dims & set(variable.dims)
+        timeless = source.kind or _is_elevation(_description(variable)) or not timed
         long_dims = {dim for dim, size in variable.sizes.items() if size > 1}
         if timeless and variable.dtype.kind in "fiub" and len(long_dims) == 2 and not long_dims & time_dims:
             found.append(name)

@@ -25,7 +25,7 @@ _FORM = re.compile(
 
 @dataclass(frozen=True)
 class Unit:
-    """`depth` millimetres, in `seconds` if it is a rate."""
+    """A unit of rain: `depth` millimetres, in `seconds` if it is a rate."""
 
     depth: float
     seconds: float | None = None
