@@ -42,7 +42,20 @@ def _extent(name: str, degrees: np.ndarray) -> dict[str, float | None]:
 
 
 def inspect(source: Source) -> dict[str, Any]:
-    """A summary at the file's own interval, in mm and UTC. Steps with no value at all do not count."""
+    """Summarise a source at the file's own interval, in mm and UTC.
+
+    Args:
+        source: Its files, and what the user states about them.
+
+    Returns:
+        The fields that `primer inspect` prints. Steps with no value at all do not count. If readings with rain in
+        them were dropped, `dropped_mm` is that rain summed over all sites, `dropped_share` its share of all that
+        the files hold, and `notes` give each reason.
+
+    Example:
+        >>> inspect(Source(path="gauges.csv", units="inch"))["mean_mm"]  # doctest: +SKIP
+        2.905687
+    """
     record = open_input(source)
     if isinstance(record, StaticMap):
         return record.summary()
@@ -56,6 +69,8 @@ def inspect(source: Source) -> dict[str, Any]:
     steps = np.flatnonzero(known)
     if not steps.size:
         raise InputError(f"{source.path}: every value of {record.variable} is missing. Check `variable` and `missing`.")
+    lost = sum(loss.mm for loss in record.losses)
+    dropped = {"dropped_mm": round(lost, 3), "dropped_share": round(lost / (lost + total), 5)} if lost else {}
     return {
         "kind": record.kind,
         "variable": record.variable,
@@ -69,5 +84,6 @@ def inspect(source: Source) -> dict[str, Any]:
         "mean_mm": float(f"{total / sum(known):.7g}"),
         "max_mm": float(f"{peak:.7g}"),
         "n_missing": len(steps) * n_sites - sum(known),
+        **dropped,
         "notes": notes,
     }

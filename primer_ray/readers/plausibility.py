@@ -122,7 +122,10 @@ def _likelier_units(series: _Series) -> str | None:
     if wet_days.max() < 0.5 and not _multiples_of(0.01, wet):
         return "m"
     # A desert has few wet days, not small ones; and gauges in mm do not resolve hundredths.
-    if wet_days.max() < 15 and wet_days.mean() < 1 and _multiples_of(0.01, wet) and not _multiples_of(0.05, wet):
+    in_hundredths = (_multiples_of(0.01, wet) or np.isclose(wet, 0.01, rtol=0.15).mean() > 0.2) and not _multiples_of(
+        0.05, wet
+    )
+    if wet_days.max() < 15 and wet_days.mean() < 1 and in_hundredths:
         return "inch"
     yearly = daily.sum() / series.days * _YEAR_DAYS
     if series.days >= 300 and yearly > 4000 and wet_days.max() > 250 and wet_days.mean() > 35 and _multiples_of(1, wet):

@@ -30,7 +30,8 @@ def place(name: str, stations: pd.DataFrame, domain: Domain, holdout: float) -> 
     if not known.any():
         raise InputError(
             f"sources.{name}: no station has coordinates ({some_of(stations['station'])}). "
-            "Set `stations` to a table with the columns station, lat and lon, and these ids in it."
+            "Set `stations` to a table with the columns station, lat and lon, and these ids in it; "
+            "with `crs`, it may give x and y."
         )
     lat, lon = (stations[axis].fillna(0).to_numpy() for axis in ("lat", "lon"))
     inside = known & domain.holds(lat, lon)

@@ -11,13 +11,18 @@ class Agency:
     """One service's kind of table.
 
     Attributes:
+        name: For messages.
         columns: Patterns that each match a column's name, as `vocabulary.words` writes it.
         rain: The pattern of the rain column.
         settings: What the keys of the source are, unless the user states them.
         asks: For each key that the user must state, why.
         cell: A pattern that some cell of the first row matches.
         trace: The number that stands for a trace.
-        void: A column, and the pattern of its cells that make the row's reading useless.
+        void: A column, and the pattern of its cells that make the row's reading useless. Where a row is a
+            month, `{day}` in the column stands for the day.
+        revision: A column of numbers. Of the readings for one station and day, that with the highest holds.
+        uneven: Its rows come at uneven times, and are summed into steps.
+        ahead_until: A date, and the hours by which stamps before it are ahead of the `timezone`.
     """
 
     name: str
@@ -28,13 +33,18 @@ class Agency:
     cell: str = ".*"
     trace: float | None = None
     void: tuple[str, str] | None = None
+    revision: str | None = None
+    uneven: bool = False
+    ahead_until: tuple[str, int] | None = None
 
     def column(self, table: Table, pattern: str) -> int | None:
+        """The first column whose name matches."""
         return next((i for i, key in enumerate(table.keys) if re.fullmatch(pattern, key)), None)
 
     def wrote(self, table: Table) -> bool:
+        """Whether the table is of this kind."""
         named = all(self.column(table, pattern) is not None for pattern in (*self.columns, self.rain))
-        return named and any(re.fullmatch(self.cell, cell) for cell in table.sample[0])
+        return named and any(re.fullmatch(self.cell, cell, re.IGNORECASE) for cell in table.sample[0])
 
 
 def _ending(interval: str, units: str = "mm") -> dict[str, str]:
@@ -69,6 +79,9 @@ AGENCIES = (
     Agency("GHCN-Daily", ("element", "q flag"), "data value", _TENTHS, _LOCAL, _GHCN_ID, void=("q flag", "[A-Z]")),
     Agency("GHCN-Daily", ("station", "date"), "prcp", {}, _GHCN_UNITS | _LOCAL, _GHCN_ID, void=_GHCN_FAILED),
     Agency("GHCN-Daily", ("date", "datatype"), "value", {}, _GHCN_UNITS | _LOCAL, _GHCN_ID, void=_GHCN_FAILED),
+    Agency("GHCN-Daily", ("element", "qflag1"), "value1", _TENTHS, _LOCAL, _GHCN_ID, void=("qflag{day}", "[A-Z]")),
+    Agency("ECA&D", ("souid", "date", "q rr"), "rr", _TENTHS, void=("q rr", "[19]")),
+    Agency("USGS", ("agency cd", "site no"), r"(.* )?00045( 0000[06])?", {"units": "inch"}),
     Agency("KNMI hourly", ("stn", "yyyymmdd", "hh?"), "rh", _ending("1h", "0.1 mm"), trace=-1),
     Agency("KNMI daily", ("stn", "yyyymmdd"), "rh", _days("00:00", units="0.1 mm"), trace=-1),
     Agency("KNMI rain station", ("stn", "yyyymmdd"), "rd", _days("08:00", "end", "0.1 mm")),
@@ -79,9 +92,19 @@ AGENCIES = (
         _ending("1h") | _DAY_FIRST,
     ),
     Agency("INMET daily", ("data medicao",), "precipitacao total diario.*", _days("12:00", "end")),
+    # CEMADEN's gauges report every ten minutes in rain, and otherwise about hourly.
+    Agency("CEMADEN", ("cod ?estacao", "data ?hora", "uf"), "valor ?medida", _ending("1h"), uneven=True),
+    Agency(
+        "ANA HidroWeb",
+        ("estacao ?codigo", "data"),
+        "chuva01",
+        {"units": "mm"} | _DAY_FIRST,
+        void=("chuva0?{day} ?status", "[34]"),
+        revision="nivel ?consistencia",
+    ),
     # DWD reads its gauges ten minutes before the hour that it files them under.
     Agency("DWD hourly", _DWD, "r1", _ending("1h")),
-    Agency("DWD 10-minute", _DWD, "rws 10", _ending("10min")),
+    Agency("DWD 10-minute", _DWD, "rws 10", _ending("10min"), ahead_until=("2000-01-01", 1)),
     Agency("DWD daily", _DWD, "rsk?", _days("06:00")),
     Agency(
         "Météo-France overseas hourly",
@@ -130,6 +153,7 @@ _GHCN_ARCHIVE_COLUMNS = ["station", "date", "latitude", "longitude", "elevation"
 
 
 def recognise(table: Table) -> Agency | None:
+    """The service whose kind of table this is, if any."""
     if len(table.names) > 1000:  # a column for each station, which no service writes
         return None
     agency = next((agency for agency in AGENCIES if agency.wrote(table)), None)

@@ -21,12 +21,16 @@ _UNIT = re.compile(
     r"(?<![a-z/-])(mm|cm|millimet(?:er|re)s?|inch(?:es)?|in(?=[)\]]|$|/| h\b| hr\b)|(?<=[(\[])m(?=[)\]]))"
     r"(?:(?:/| per | )(\d* ?(?:h|hr|hour|d|day|min|s))(?:-1)?)?(?![a-z]|[/-][a-z]{2})"
 )
+_AMERICAN = re.compile(r"\b(fahrenheit|inches|in ?hg)\b|\b(temp\w*|tmax|tmin|dew ?point)\b.* (deg ?)?f$")
+_ZONE_COLUMN = re.compile("tz|tz cd|time ?zone")
 _LOCAL = re.compile(r"\b(local|locale|lst|ldt|lt|[a-z]{1,2}[sd]t(?<!last)(?<!fcst)|ces?t|mes?z|ees?t)\b")
 
 
 def units_in(label: str) -> str | None:
     """The units in a label like `Rain (0.1 mm)` or `prcp_in`."""
-    text = label.lower().replace("_", " ")
+    # Names run their words together: `PrecipitationSumInches`, `rainmm`.
+    text = re.sub(r"(?<=[a-z])(?=[A-Z][a-zM])", " ", label).lower().replace("_", " ")
+    text = re.sub(r"(?<=[a-z])(?=inches$)|(?:(?<=rain)|(?<=fall)|(?<=precip)|(?<=prcp))(?=(?:mm|in|inch)$)", " ", text)
     if _TENTHS.search(text):
         return "0.1 mm"
     if _HUNDREDTHS.search(text):
@@ -51,16 +55,40 @@ def _header_units(table: Table, layout: Layout) -> str | None:
 def _preamble_units(table: Table, layout: Layout) -> str | None:
     rain = re.escape(table.keys[layout.values[0]])
     about = re.compile(rf"units?\b.*|(?:.* )?(?:{rain}|values?|amounts?)(?: .*)?|{names.RAIN.pattern}")
-    lines = (re.sub(r"(?i)\b(yy)*mm(dd)\b|hh:?mm|(?-i:\bMM\b|\bIN\b)", "", line) for line in table.preamble)
+    lines = [re.sub(r"(?i)\b(yy)*mm(dd)\b|hh:?mm|(?-i:\bMM\b|\bIN\b)", "", line) for line in table.preamble]
+    # In a legend of many columns, only the rain's own line counts.
+    lines = [line for line in lines if words(line.partition(":")[0]) == table.keys[layout.values[0]]] or lines
     found = {units_in(line.rstrip(",;\t ")) for line in lines if about.fullmatch(words(line))} - {None}
     if len({parse_unit(str(units), table.name) for units in found}) > 1:
         raise InputError(f"{table.name}: the lines above the header name several units. Set `units`.")
     return min(found, key=str, default=None)
 
 
+def _require_no_sign_of_other_units(table: Table, layout: Layout) -> None:
+    """Before mm is assumed: refuse a column called a rate, and rain among columns in American units."""
+    rain = table.names[layout.values[0]]
+    if not layout.wide and re.search(r"\b(rate|intensi\w+)\b", words(rain)):
+        raise InputError(f"{table.name}: {rain!r} is a rate, and does not say of what. Set `units`, like mm/h.")
+    beside = (name for name in table.names if _AMERICAN.search(words(name)))
+    if not layout.wide and (other := next(beside, None)):
+        raise InputError(
+            f"{table.name}: {rain!r} has no units, and stands beside {other!r}. Set `units` to inch or mm."
+        )
+
+
+def _labelled_day(table: Table) -> str | None:
+    """The hour in UTC at which days start, from a line like Met Éireann's `date: - 09 to 09 utc`."""
+    found = (
+        re.fullmatch(r"date (\d\d)(?: ?00)? ?(?:utc)? to \1(?: ?00)? ?utc", words(line)) for line in table.preamble
+    )
+    return next((f"{match[1]}:00" for match in found if match), None)
+
+
 def _labelled_zone(table: Table, labels: list[str]) -> str | None:
     stated = (re.search(r"(?i)time ?_?zone\W*?[:=,;\t]\W*?([\w/+:-]+)", line) for line in table.preamble)
     zone = next((match[1] for match in stated if match), None)
+    if (column := names.first(table.keys, _ZONE_COLUMN)) is not None:
+        zone = " and ".join(sorted(set(table.seen(column)))[:3]) or zone
     for label in labels:
         if match := re.search(r"(?i)(?<![a-z])(utc|gmt)(?![a-z])( ?[+-] ?\d\d?(:?\d\d)?)?", label):
             return match[0]
@@ -100,11 +128,15 @@ def _labelled_interval(table: Table, layout: Layout) -> str | None:
     return next((f"{minutes}min" for minutes in lengths if minutes), None)
 
 
-def settle(table: Table, layout: Layout, source: Source, zoned: bool) -> Source:
+def settle(table: Table, layout: Layout, source: Source, zoned: bool, in_cells: str | None) -> Source:
     """The source, with the keys that the user left out filled in where the table or its agency settles them.
 
     Args:
+        table: The table.
+        layout: The meaning of its columns.
+        source: What the user stated.
         zoned: The stamps carry their own offsets from UTC.
+        in_cells: The units that its cells give, if any.
     """
     agency = layout.agency
     if agency:
@@ -115,9 +147,14 @@ def settle(table: Table, layout: Layout, source: Source, zoned: bool) -> Source:
         source = source.model_copy(update=defaults)
     columns = [layout.times.parts[part] for part in ("date", "clock") if part in layout.times.parts]
     labels = [row[column] for row in (table.names, *table.subheads) for column in columns]
+    units = source.units or _header_units(table, layout) or _preamble_units(table, layout) or in_cells
+    if not units:
+        _require_no_sign_of_other_units(table, layout)
+    if not source.timezone and not source.day_starts and (hour := _labelled_day(table)):
+        source = source.model_copy(update={"timezone": "UTC", "day_starts": hour})
     return source.model_copy(
         update={
-            "units": source.units or _header_units(table, layout) or _preamble_units(table, layout),
+            "units": units,
             "interval": source.interval or _labelled_interval(table, layout),
             "stamp": source.stamp or _labelled_stamp(labels),
             "timezone": source.timezone or (None if zoned else _labelled_zone(table, labels)),

@@ -10,6 +10,8 @@ from primer_ray.readers.gauges.vocabulary import words
 
 ORDERS = ("dmy", "mdy", "ymd")
 DAY_SECONDS = 86_400
+# Gauges are not read in the future, so a year of two digits is this one or one of the 99 before.
+THIS_YEAR = dt.date.today().year
 
 _EPOCH = dt.date(1970, 1, 1).toordinal()
 # A spreadsheet's count of days on 1 January 1970, and the counts taken for dates: 1927 to 2064.
@@ -17,7 +19,7 @@ _SERIAL_EPOCH, _SERIALS = 25_569, range(10_000, 60_000)
 _MONTHS = (
     "jan ene gen",
     "feb fev",
-    "mar mrt mrz",
+    "mar mrt mrz maa",
     "apr abr avr",
     "may mai mei mag",
     "jun juin giu",
@@ -38,10 +40,12 @@ _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ")
 
 
 class Stamp(NamedTuple):
-    """Attributes:
-    day: The midnight that starts the date.
-    clock: Seconds since then on the wall clock: a whole day for 24:00.
-    offset: Seconds ahead of UTC, where the text says.
+    """A date and time as a cell gives it.
+
+    Attributes:
+        day: The midnight that starts the date.
+        clock: Seconds since then on the wall clock: a whole day for 24:00.
+        offset: Seconds ahead of UTC, where the text says.
     """
 
     day: int
@@ -49,7 +53,13 @@ class Stamp(NamedTuple):
     offset: int | None = None
 
 
+def full_year(year: int, latest: int) -> int:
+    """A year, with the century that puts one of two digits among the hundred years up to `latest`."""
+    return latest - (latest - year) % 100 if year < 100 else year
+
+
 def month_number(text: str) -> int:
+    """The number of a month, from digits or from its name in a European language."""
     if re.fullmatch(r"\d\d?(\.0+)?", text):
         return int(float(text))
     name = words(text)
@@ -60,6 +70,7 @@ def month_number(text: str) -> int:
 
 
 def midnight(year: int, month: int, day: int) -> int:
+    """The start of a date, in seconds since 1970."""
     if not 1700 <= year <= 2200:
         raise ValueError(f"year {year} is out of range")
     return (dt.date(year, month, day).toordinal() - _EPOCH) * DAY_SECONDS
@@ -83,7 +94,7 @@ def _clock(match: re.Match[str]) -> Stamp:
     return Stamp(0, _seconds(hour, int(match["minute"]), second), offset)
 
 
-def _day(text: str, order: str) -> int:
+def _day(text: str, order: str, latest: int) -> int:
     match = _PARTS.fullmatch(text)
     if not match:
         raise ValueError("not a date")
@@ -99,13 +110,11 @@ def _day(text: str, order: str) -> int:
     elif not b.isdigit() and (order != "ymd" or len(c) == 4):
         order = "dmy"
     part = dict(zip(order, (a, b, c), strict=True))
-    year = int(part["y"])
-    if len(part["y"]) == 2:
-        year += 1900 if year >= 69 else 2000  # as POSIX has it
+    year = full_year(int(part["y"]), latest) if len(part["y"]) == 2 else int(part["y"])
     return midnight(year, month_number(part["m"]), int(part["d"]))
 
 
-def _stamp(text: str, order: str) -> Stamp:
+def _stamp(text: str, order: str, latest: int) -> Stamp:
     if compact := _COMPACT.fullmatch(text.removesuffix(".0")):
         year, month, day, hour, minute, second = (int(part or 0) for part in compact.groups()[:6])
         date = midnight(year, month, day if compact[3] else 1)
@@ -116,17 +125,17 @@ def _stamp(text: str, order: str) -> Stamp:
     text = re.sub("[年月]", "-", _WEEKDAY.sub("", text)).replace("日", " ")
     if clock := _CLOCK.search(text):
         before = re.sub(r"(?<=\d)t$", "", text[: clock.start()]).strip(" ,_")
-        return _clock(clock)._replace(day=_day(before, order))
+        return _clock(clock)._replace(day=_day(before, order, latest))
     if hourly := re.fullmatch(r"(.{8,10})[t ](\d\d)", text):
-        return Stamp(_day(hourly[1], order), _seconds(int(hourly[2]), 0))
-    return Stamp(_day(text.strip(), order))
+        return Stamp(_day(hourly[1], order, latest), _seconds(int(hourly[2]), 0))
+    return Stamp(_day(text.strip(), order, latest))
 
 
 @lru_cache(maxsize=200_000)
-def read_stamp(text: str, order: str) -> Stamp:
-    """A date, with or without a time. `order` is used only where the text leaves it open."""
+def read_stamp(text: str, order: str, latest: int = THIS_YEAR) -> Stamp:
+    """A date, with or without a time. `order`, and `latest` of `full_year`, settle only what it leaves open."""
     try:
-        return _stamp(unicodedata.normalize("NFKC", text).lower(), order)
+        return _stamp(unicodedata.normalize("NFKC", text).lower(), order, latest)
     except ValueError as error:
         raise ValueError(
             f"{text[:40]!r} is not a date. Write it like 2019-08-24 or 2019-08-24 06:00, or remove the row."

@@ -1,5 +1,6 @@
 """What kind of file this is, by its content, and the tables in it."""
 
+import codecs
 import gzip
 import re
 import zipfile
@@ -26,21 +27,41 @@ MAX_WORKBOOK_BYTES = 2**30
 MAX_PACKING, _ANY_PACKING_BYTES = 500, 2**25
 
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
+# Sound files that are not tables, by the pattern of their first bytes.
 _NOT_TABLES = {
-    b"CDF\x01": "NetCDF",
-    b"CDF\x02": "NetCDF",
-    b"\x89HDF": "NetCDF or HDF5",
-    b"GRIB": "GRIB",
-    b"%PDF": "a PDF",
-    b"\x89PNG": "an image",
-    b"\xff\xd8\xff": "an image",
-    b"<!DOCTYPE": "a web page, perhaps of a failed download",
-    b"<!doctype": "a web page, perhaps of a failed download",
-    b"<html": "a web page, perhaps of a failed download",
+    rb"CDF[\x01\x02\x05]": "NetCDF",
+    rb"\x89HDF": "NetCDF or HDF5",
+    rb"GRIB": "GRIB",
+    rb"%PDF": "a PDF",
+    rb"\x89PNG|\xff\xd8\xff": "an image",
+    rb"(?i)<!doctype|<html|<table": "a web page, perhaps of a failed download",
+    rb"<\?xml": "XML",
+    rb'\{\s*"|\[\s*[\[{]': "JSON",
+    rb"SQLite format": "an SQLite database or a GeoPackage",
+    rb"\x00\x01\x00\x00Standard ": "an Access database",
+    rb"ZDSS": "a HEC-DSS database",
+    rb"RD[ABX][23]\n|X\n\x00\x00\x00[\x02\x03]": "an R data file",
+    rb"MATLAB \d": "a MATLAB file",
+    rb"<stata_dta>": "a Stata file",
+    rb"\$FL[23]@": "an SPSS file",
+    rb"\x93NUMPY": "a NumPy array",
+    rb"\x80[\x04\x05]\x95": "a Python pickle",
+    rb"ARROW1|FEA1": "an Arrow or Feather file",
+    rb"[\x03\x30\x83][\x00-\xc8][\x01-\x0c][\x01-\x1f][\x00-\xff]{3}\x00": "a dBase file",
+    rb'"?TOB[123]"?,': "a Campbell logger's binary file",
+    rb"BZh\d": "packed with bzip2",
+}
+# Sound ZIPs that hold no table, by the pattern of a member's name.
+_NOT_TABLE_ZIPS = {
+    r"content\.xml": "an OpenDocument file",
+    r"xl/workbook\.bin": "a binary Excel workbook (.xlsb)",
+    r"word/.*": "a Word document",
+    r".*\.shp": "a zipped shapefile",
+    r".*\.npy": "a NumPy archive",
 }
 # DWD and BoM pack the readings with files that describe them.
 _AGENCY_MEMBER = re.compile(r"(.*/)?(produkt_.*\.txt|IDCJAC.*_Data\.csv)")
-_TEXT_MEMBER = re.compile(r"(?!__MACOSX|(.*/)?(readme|licen[cs]e)).*\.(csv|tsv|txt|dat)", re.IGNORECASE)
+_TEXT_MEMBER = re.compile(r"(?!__MACOSX|(.*/)?(readme|licen[cs]e)).*\.(csv|tsv|txt|dat|dly|rdb)", re.IGNORECASE)
 
 
 @contextmanager
@@ -101,6 +122,10 @@ def _guarded(table: Table, faults: tuple[type[Exception], ...]) -> Table:
     return replace(table, blocks=blocks)
 
 
+def _not_a_table(url: str, kind: str) -> InputError:
+    return InputError(f"{url} is {kind}, not a table that can be read. Give a CSV, Excel or Parquet file.")
+
+
 def _members(url: str, opener: Opener) -> list[str] | None:
     """The text tables in a ZIP; None if the ZIP is a workbook."""
     with opener() as stream, zipfile.ZipFile(stream) as archive:
@@ -112,6 +137,9 @@ def _members(url: str, opener: Opener) -> list[str] | None:
     if workbook:
         return None
     chosen = list(filter(_AGENCY_MEMBER.fullmatch, names)) or list(filter(_TEXT_MEMBER.fullmatch, names))
+    for member, kind in _NOT_TABLE_ZIPS.items():
+        if not chosen and any(re.fullmatch(member, name) for name in names):
+            raise _not_a_table(url, kind)
     if not chosen or any(entry.flag_bits & 1 for entry in entries):
         raise InputError(f"{url} is a ZIP with no text table that can be read. Unpack it, or save it as CSV.")
     return sorted(chosen)
@@ -121,7 +149,11 @@ def open_tables(url: str, find_header: Finder, wanted: str, encoding: str | None
     """The tables in a file: one, or one for each sheet or ZIP member.
 
     Args:
+        url: The file.
+        find_header: Finds the header among the first rows.
         wanted: What the header must have, for the message if there is none.
+        encoding: Of text; found from the file if not given.
+        sheet: The only sheet to read.
     """
 
     def headless(name: str) -> InputError:
@@ -130,11 +162,11 @@ def open_tables(url: str, find_header: Finder, wanted: str, encoding: str | None
     opener = partial(_open, url)
     with _blaming(url, *_STREAM_FAULTS, ImportError, ValueError):
         with opener() as stream:
-            start = stream.read(16)
+            start = stream.read(64)
         members = _members(url, opener) if start.startswith(b"PK\x03\x04") else [""]
     for mark, kind in _NOT_TABLES.items():
-        if start.lstrip().startswith(mark):
-            raise InputError(f"{url} is {kind}, not a table. Give a CSV, Excel or Parquet file.")
+        if re.match(mark, start.removeprefix(codecs.BOM_UTF8).lstrip()):
+            raise _not_a_table(url, kind)
 
     if members is None or start.startswith((_OLD_WORKBOOK, b"PAR1")):
         # These libraries answer a damaged file with whatever error it happens to cause.

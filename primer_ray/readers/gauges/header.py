@@ -1,11 +1,12 @@
 """Finding the header among title rows, and the rows of data under it."""
 
+import contextlib
 import re
 from collections.abc import Callable
 from typing import NamedTuple
 
 from primer_ray.readers.gauges import vocabulary as names
-from primer_ray.readers.gauges.dates import readings
+from primer_ray.readers.gauges.dates import month_number, readings
 from primer_ray.readers.gauges.numbers import is_amount
 from primer_ray.readers.gauges.vocabulary import find, words
 
@@ -14,6 +15,7 @@ _MAX_SUBHEADS = 8
 # Where a table says when and where: at its left edge or, rarely, its right.
 _EDGE_COLUMNS = 16
 
+_UNITS_OF_PLACE = re.compile(r"(deg[a-z]*\b|decimal|dd|north|n|m|wgs84| )*")
 _GHCN_COLUMNS = ["ID", "DATE", "ELEMENT", "DATA_VALUE", "M_FLAG", "Q_FLAG", "S_FLAG", "OBS_TIME"]
 
 
@@ -49,6 +51,18 @@ def is_spelled_date(text: str) -> bool:
     return bool(readings(text)) and not re.fullmatch(r"\d{5,6}([.,]\d+)?", text)
 
 
+def months_across(cells: list[str]) -> dict[int, int]:
+    """The month of each column that is named as one, if each of the twelve has one such column."""
+    months = {}
+    for column, cell in enumerate(cells if len(cells) < 60 else []):
+        # `Jan`, `Januar (mm)` or `rain_jan`, but not `Jan Smuts`.
+        rest = [word for word in words(cell).split() if not find([word], names.RAIN, names.VALUE)]
+        with contextlib.suppress(ValueError):
+            if len(rest) == 1 and rest[0].isalpha():
+                months[column] = month_number(rest[0])
+    return months if sorted(months.values()) == list(range(1, 13)) else {}
+
+
 def _first_dated(rows: Rows, row: int) -> int | None:
     """The first row soon after this one that has a date under what this one calls a date."""
     keys = {column: words(rows[row][column]) for column in _edges(rows[row])}
@@ -57,7 +71,7 @@ def _first_dated(rows: Rows, row: int) -> int | None:
     for below in range(row + 1, min(row + 2 + _MAX_SUBHEADS, len(rows))):
         cells = dict(enumerate(rows[below]))
         if any(readings(cells.get(column, "")) for column in dates) or any(
-            re.fullmatch(r"\d{4}(\.0+)?", cells.get(column, "")) for column in years
+            re.fullmatch(r"(\d\d){1,2}(\.0+)?", cells.get(column, "")) for column in years
         ):
             return below
     return None
@@ -66,7 +80,7 @@ def _first_dated(rows: Rows, row: int) -> int | None:
 def _is_subhead(row: list[str]) -> bool:
     """A row of units, or of one fact about each station."""
     label = words(next(filter(None, row), ""))
-    described = find([label], names.LAT, names.LON, names.ROLE, names.UNITS, names.ASIDE)
+    described = find([label], names.LAT, names.LON, names.EASTING, names.NORTHING, names.ROLE, names.UNITS, names.ASIDE)
     if described and not find([words(row[column]) for column in _edges(row)], *names.DATE, names.YEAR):
         return True
     return any(row[1:]) and {cell.strip("()[]") for cell in row[1:]} <= {"", "mm", "in", "inch", "inches"}
@@ -103,6 +117,27 @@ def _by_dates_across(rows: Rows) -> Header | None:
     return None
 
 
+def _by_months_across(rows: Rows) -> Header | None:
+    row = next((i for i, cells in enumerate(rows[:-1]) if len(cells) > 12 and months_across(cells)), None)
+    data = None if row is None else next((i for i in range(row + 1, len(rows)) if not _is_subhead(rows[i])), None)
+    return None if row is None or data is None else _header(rows, row, data)
+
+
+def _by_coordinates(rows: Rows) -> Header | None:
+    """The layout of the Climate Data Tools: a row of ids, rows of coordinates and heights, then dates."""
+    labels = [words(cells[0]) for cells in rows]
+    for row in range(len(rows) - 3):
+        if (
+            find(labels[row + 1 : row + 3], names.LAT)
+            and find(labels[row + 1 : row + 3], names.LON)
+            and len(rows[row]) == len(rows[row + 1]) > 1
+        ):
+            data = next((i for i in range(row + 3, len(rows)) if not _is_subhead(rows[i])), len(rows) - 1)
+            if re.fullmatch(r"\d{6,12}", rows[data][0]) and all(map(is_amount, filter(None, rows[row + 1][1:3]))):
+                return _header(rows, row, data)
+    return None
+
+
 def _by_dates_down(rows: Rows) -> Header | None:
     for data, cells in enumerate(rows):
         after = rows[min(data + 1, len(rows) - 1)]
@@ -123,17 +158,23 @@ def find_readings(rows: Rows) -> Header | None:
     """The header of a table of rain."""
     if rows and re.fullmatch(r"[A-Z]{2}\w{9},\d{8},[A-Z0-9]{4},-?\d+(,\w*){4}", ",".join(rows[0])):
         return Header(_GHCN_COLUMNS, 0, 0)  # GHCN-Daily's files by year and by station have no header
-    return _by_dates_across(rows) or _by_names(rows) or _by_dates_down(rows)
+    return (
+        _by_dates_across(rows)
+        or _by_months_across(rows)
+        or _by_names(rows)
+        or _by_dates_down(rows)
+        or _by_coordinates(rows)
+    )
 
 
 def find_stations(rows: Rows) -> Header | None:
     """The header of a list of stations."""
-    for row, cells in enumerate(rows[:-1]):
-        keys = [words(cell) for cell in cells[:100]]
-        lat = names.first(keys, names.LAT)
-        if lat is not None and find(keys, names.LON):
-            below = rows[row + 1]
-            of_units = len(below) > lat and re.fullmatch(r"(deg\w*|decimal|dd|n|north|wgs84| )*", words(below[lat]))
-            has_id = any(below[i] for i in find(keys[: len(below)], *names.STATION))
-            return _header(rows, row, row + 1 + bool(of_units and not has_id))
+    for north, east in ((names.LAT, names.LON), (names.NORTHING, names.EASTING)):
+        for row, cells in enumerate(rows[:-1]):
+            keys = [words(cell) for cell in cells[:100]]
+            if (column := names.first(keys, north)) is not None and find(keys, east):
+                below = rows[row + 1]
+                of_units = len(below) > column and _UNITS_OF_PLACE.fullmatch(words(below[column]))
+                has_id = any(below[i] for i in find(keys[: len(below)], *names.STATION))
+                return _header(rows, row, row + 1 + bool(of_units and not has_id))
     return None

@@ -12,7 +12,7 @@ from primer_ray.errors import InputError
 from primer_ray.readers.gauges import vocabulary as names
 from primer_ray.readers.gauges.collection import Collection
 from primer_ray.readers.gauges.numbers import read_height
-from primer_ray.readers.gauges.stations import read_role
+from primer_ray.readers.gauges.places import Site, read_role
 from primer_ray.readers.grids import cf
 from primer_ray.readers.grids.containers import gridded_files
 from primer_ray.readers.grids.datasets import open_dataset
@@ -89,9 +89,8 @@ def _stations(name: str, dataset: xr.Dataset, collection: Collection) -> xr.Data
         roles = list(map(read_role, _texts(dataset["role"]))) if "role" in dataset else [""] * like.size
     except ValueError as error:
         raise InputError(f"{name}, variable role: {error}") from error
-    positions = [
-        collection.station(*facts) for facts in zip(labels, north, east, roles, _heights(dataset, like), strict=True)
-    ]
+    sites = map(Site, north, east, roles, _heights(dataset, like))
+    positions = [collection.station(label, site) for label, site in zip(labels, sites, strict=True)]
     return xr.DataArray(np.reshape(positions, like.shape), dims=like.dims)
 
 

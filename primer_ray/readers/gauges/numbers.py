@@ -22,7 +22,7 @@ _NUMBER = re.compile(r"([+-]?[\d.,' ]*\d[.,]?)(e[+-]?\d+)? ?((?:mm|cm|in|inch|in
 _EITHER = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
 _PLAIN = r"^-?\d+(\.\d+)?$"
 _MARKS = {"point": ".", "comma": ","}
-METRES_IN_A_FOOT = 0.3048
+_METRES_IN_A_FOOT = 0.3048
 # The shore of the Dead Sea, and the top of Everest.
 _LOWEST_M, _HIGHEST_M = -440, 8850
 
@@ -38,6 +38,7 @@ def is_blank(text: str) -> bool:
 
 
 def is_amount(text: str) -> bool:
+    """Whether a cell holds a number or a trace."""
     return bool(_NUMBER.fullmatch(_normal(text)) or _TRACE.fullmatch(_normal(text)))
 
 
@@ -145,31 +146,45 @@ def read_degrees(text: str) -> float:
         if degrees <= 360 and minutes < 60 and seconds <= 60:
             sign = -1 if {match[1], match[5]} & {"-", "s", "w"} else 1
             return sign * (degrees + minutes / 60 + seconds / 3600)
-    raise ValueError(f"{text[:40]!r} is not a latitude or longitude. Give decimal degrees, like -18.97.")
+    raise ValueError(
+        f"{text[:40]!r} is not a latitude or longitude. Give decimal degrees, like -18.97; "
+        "or, for metres, set `crs` to their projection."
+    )
 
 
-def plausible_height(metres: float) -> float:
-    """The height, or NaN if it is a code for none: one that no land has, or -99."""
-    return metres if _LOWEST_M <= metres <= _HIGHEST_M and not -100 < metres <= -99 else math.nan
+def _length(text: str, usual_mark: str) -> tuple[float, str] | None:
+    """A number, and the word after it. `usual_mark` settles 1,234 and 1.234; if blank, both are thousands."""
+    match = re.fullmatch(r"([+-]?\d[\d.,' ]*?) ?([a-z][a-z. ]*)?", _normal(text))
+    if not match:
+        return None
+    whole, _, fraction = match[1].partition(_decimal_mark(match[1]) or usual_mark or "none")
+    return (
+        (float(re.sub("[.,' ]", "", whole) + "." + fraction), match[2] or "")
+        if fraction.isdigit() or not fraction
+        else None
+    )
+
+
+def read_distance(text: str) -> float:
+    """An easting or a northing, like 512300.5 or 4.512.300. NaN if blank."""
+    if is_blank(text):
+        return math.nan
+    if re.fullmatch(r"[+-]?\d+(\.\d+)?e[+-]?\d+", text.lower()):
+        return float(text)
+    if (length := _length(text, "")) is None:
+        raise ValueError(f"{text[:40]!r} is not an easting or a northing. Give a number, like 512300.")
+    return length[0]
 
 
 def read_height(text: str, label: str = "", latitude: str = "") -> float:
-    """A station's height in metres; NaN if the cell gives none.
+    """A station's height in metres; NaN if the cell is blank, a word or a code.
 
     Args:
         text: The cell, like `412`, `1,234.5` or `1350 ft`.
         label: The name of its column, which may say feet.
         latitude: The same row's latitude, whose decimal mark tells 1,234 from 1.234.
     """
-    match = re.fullmatch(r"([+-]?\d[\d.,' ]*?) ?([a-z][a-z. ]*)?", _normal(text))
-    if not match:
-        return math.nan
-    mark = _decimal_mark(match[1]) or ("," if "," in latitude else ".")
-    whole, _, fraction = match[1].partition(mark)
-    if not re.fullmatch(r"\d*", fraction):
-        return math.nan
-    height = float(re.sub("[.,' ]", "", whole) + "." + fraction)
-    in_feet = re.search(r"\b(ft|feet|foot)\b", match[2] or words(label))
-    # 9999 and -999 feet are heights that land could have, in metres.
-    is_code = re.fullmatch(r"-99+|9999+", whole)
-    return math.nan if is_code else plausible_height(height * METRES_IN_A_FOOT if in_feet else height)
+    height, units = _length(text, "," if "," in latitude else ".") or (math.nan, "")
+    metres = height * (_METRES_IN_A_FOOT if re.search(r"\b(ft|feet|foot)\b", units or words(label)) else 1)
+    is_code = re.match(r"(-99+|9999+)\.", f"{height:f}")
+    return metres if _LOWEST_M <= metres <= _HIGHEST_M and not is_code else math.nan

@@ -1,113 +1,139 @@
 """The cells of one table of rain, passed block by block to a collection."""
 
-import re
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from primer_ray.config import Source
+from primer_ray.data.manifest import some_of
 from primer_ray.errors import InputError
 from primer_ray.readers.gauges import vocabulary as names
 from primer_ray.readers.gauges.collection import Collection
 from primer_ray.readers.gauges.conventions import settle, units_in
-from primer_ray.readers.gauges.layout import Layout
-from primer_ray.readers.gauges.numbers import Amounts, Unreadable, read_degrees
-from primer_ray.readers.gauges.stations import listed_above, read_id, read_role, stated_above
-from primer_ray.readers.gauges.table import Block, Table, distinct, encode
+from primer_ray.readers.gauges.flags import find_flags
+from primer_ray.readers.gauges.layout import Layout, NoRainError
+from primer_ray.readers.gauges.numbers import Amounts, Unreadable
+from primer_ray.readers.gauges.places import Site, SiteError
+from primer_ray.readers.gauges.stations import listed_above, read_id, site_from_labels, sites_in, stated_above
+from primer_ray.readers.gauges.table import Block, Table, as_text, distinct, encode
 from primer_ray.readers.gauges.times import Calendar, Times
-from primer_ray.readers.gauges.vocabulary import tidy, words
+from primer_ray.readers.gauges.vocabulary import words
 from primer_ray.readers.grids.units import parse_unit
 
-_PLACE: dict[str, Callable[[str], Any]] = {"lat": read_degrees, "lon": read_degrees, "role": read_role}
 
-
-def _rows_where(block: Block, wanted: np.ndarray) -> Block:
-    keys = {column: cells.filter(wanted) for column, cells in block.keys.items()}
-    return Block(block.lines[wanted], keys, block.columns, block.values.filter(np.tile(wanted, len(block.columns))))
+def _blanks(cells: pa.Array) -> np.ndarray:
+    if not pa.types.is_string(cells.type):
+        return cells.is_null().to_numpy(zero_copy_only=False)
+    return pc.utf8_length(pc.utf8_trim_whitespace(cells.fill_null(""))).to_numpy() == 0
 
 
 class TableReading:
-    """Args:
-    label: What to call the station if the table holds one and does not name it.
+    """One pass over a table of rain.
+
+    Args:
+        table: The table.
+        layout: The meaning of its columns.
+        source: What the user stated.
+        label: What to call the station if the table holds one and does not name it.
+        collection: Where the readings go.
     """
 
     def __init__(self, table: Table, layout: Layout, source: Source, label: str, collection: Collection) -> None:
-        self._table, self._layout, self._source, self._label, self._collection = (
-            table,
-            layout,
-            source,
-            label,
-            collection,
-        )
+        self._table, self._layout, self._source = table, layout, source
+        self._label, self._collection = label, collection
         self._amounts = Amounts(source.decimal, source.missing)
+        self._flags = find_flags(table, layout, source.flagged)
         self._above = listed_above(table.preamble)
         self._positions: dict[tuple, int] = {}
-        self._elements: set[str] = set()
+        self._elements: dict[str, bool] = {}
+        self._latest: dict[tuple[str, ...], np.ndarray] = {}
         self._units: set[str] = set()
-        self._n_void = 0
+        self._unexplained: dict[int, set[str]] = {}
 
-    def _described(self, texts: dict[str, str]) -> dict[str, Any]:
-        try:
-            return {part: read(texts[part]) for part, read in _PLACE.items() if part in texts}
-        except ValueError as error:
-            raise InputError(f"{self._table.name}, around the header: {error}") from error
-
-    def _column_station(self, column: int) -> int:
-        if (column,) not in self._positions:
-            table, patterns = self._table, {"lat": names.LAT, "lon": names.LON, "role": names.ROLE}
-            rows = {words(next(filter(None, row), "")): row for row in table.subheads}
-            texts = {
-                part: row[column]
-                for key, row in rows.items()
-                for part, pattern in patterns.items()
-                if pattern.fullmatch(key)
-            }
-            self._positions[column,] = self._collection.station(table.names[column], **self._described(texts))
-        return self._positions[column,]
+    def _column_stations(self, block: Block) -> np.ndarray:
+        """In a wide table, the station of each column, with what the rows under the header say of it."""
+        table = self._table
+        labels = [next(filter(None, row), "") for row in table.subheads]
+        for column in block.columns:
+            if (column,) not in self._positions:
+                site = site_from_labels(labels, [row[column] for row in table.subheads], self._source.crs)
+                self._positions[column,] = self._collection.station(table.names[column], site)
+        return np.array([[self._positions[column,]] for column in block.columns])
 
     def _row_stations(self, block: Block) -> np.ndarray:
-        about, table = self._layout.about, self._table
-        stated = {} if "station" in about else stated_above(table.preamble)
-        name = stated.get("station") or self._collection.register.named_in(self._label) or self._label
-        columns = {part: about[part] for part in ("station", *_PLACE) if part in about}
+        """In any other table, the station of each row."""
+        table, station, crs = self._table, self._layout.about.get("station"), self._source.crs
+        columns = [*self._layout.site.values(), *([] if station is None else [station])]
         combined = np.zeros(len(block.lines), np.int64)
-        for column in columns.values():
+        for column in columns:
             codes, kinds = encode(block.keys[column])
             combined = pd.factorize(combined * len(kinds) + codes)[0]
         # Each station is read from its first row, and only in the first block that has it.
         rows = np.unique(combined, return_index=True)[1]
-        cells = [block.keys[column].take(rows).cast(pa.string()).to_pylist() for column in columns.values()]
+        cells = [block.keys[column].take(rows).cast(pa.string()).to_pylist() for column in columns]
         identities = list(zip(*cells, strict=True)) or [()]
-        for row, identity in zip(rows, identities, strict=True):
-            if identity not in self._positions:
-                facts: dict[str, Any] = {"station": name} | self._described(stated)
-                for (part, column), text in zip(columns.items(), identity, strict=True):
-                    try:
-                        facts[part] = _PLACE.get(part, read_id)(tidy(text or ""))
-                    except ValueError as error:
-                        raise table.fault(block.lines[row], column, error) from error
-                station = facts.pop("station")
-                facts = {**self._above.get(station, {}), **facts}
-                self._positions[identity] = self._collection.station(station, **facts)
+        new = {row: identity for row, identity in zip(rows, identities, strict=True) if identity not in self._positions}
+        if new:
+            firsts = block.rows(np.isin(np.arange(len(combined)), list(new)))
+            if station is None:
+                name, above = stated_above(table.preamble, crs)
+                ids = [name or self._collection.register.named_in(self._label) or self._label] * len(new)
+            else:
+                kinds_of_id, codes = table.parse(firsts, station, read_id)
+                ids, above = [kinds_of_id[code] for code in codes], Site()
+            sites = sites_in(table, firsts, self._layout.site, crs)
+            for identity, name, site in zip(new.values(), ids, sites, strict=True):
+                self._positions[identity] = self._collection.station(
+                    name, site.completed_by(self._above.get(name, above))
+                )
         return np.array([self._positions[identity] for identity in identities])[combined]
 
-    def _matching(self, block: Block, part: str, test: Callable[[str], object]) -> np.ndarray:
-        texts, codes = distinct(block.keys[self._layout.about[part]])
-        return np.array([bool(test(text)) for text in texts])[codes]
+    def _matching(self, block: Block, column: int, test: Callable[[str], bool]) -> np.ndarray:
+        texts, codes = distinct(block.keys[column])
+        return np.array([test(text) for text in texts])[codes]
 
     def _is_rain(self, element: str) -> bool:
         variable = self._source.variable
-        if variable and words(variable) not in self._table.keys:
-            return words(element) == words(variable)
-        if names.RAIN.fullmatch(words(element)):
-            self._elements.add(element)
-        if len(self._elements) > 1:
-            choice = " or ".join(map(repr, sorted(self._elements)))
+        chosen = variable and words(variable) not in self._table.keys
+        is_rain = (
+            words(element) == words(variable) if variable and chosen else bool(names.RAIN.fullmatch(words(element)))
+        )
+        self._elements[element] = is_rain
+        if not chosen and sum(self._elements.values()) > 1:
+            choice = " or ".join(sorted(repr(kind) for kind, rain in self._elements.items() if rain))
             raise InputError(f"{self._table.name} holds several kinds of rain. Set `variable` to {choice}.")
-        return element in self._elements
+        return is_rain
+
+    def _flagged(self, block: Block, values: np.ndarray) -> np.ndarray:
+        flagged = np.zeros(values.shape, bool)
+        for flag in self._flags:
+            for i, rain in enumerate(block.columns):
+                if (column := flag.columns.get(rain)) is not None:
+                    flagged[i] |= self._matching(block, column, flag.voids)
+                    if not flag.explained:
+                        codes = {code for code in distinct(block.keys[column])[0] if not flag.voids(code)}
+                        self._unexplained.setdefault(column, set()).update(sorted(codes)[:10])
+        return flagged
+
+    def _revisions(self, block: Block) -> Iterator[tuple[tuple[str, ...], np.ndarray]]:
+        """For each row, its station and date, and the revision of each of its cells: 0 for a blank."""
+        about, cells = self._layout.about, block.keys
+        rows = zip(
+            *(as_text(cells[key]) for key in (about["station"], *self._layout.times.parts.values())), strict=True
+        )
+        levels, codes = self._table.parse(block, about["revision"], int)
+        filled = ~_blanks(block.values).reshape(-1, len(block.lines))
+        return zip(rows, (filled * np.array(levels)[codes]).T, strict=True)
+
+    def _find_latest_revisions(self, keys: list[int]) -> None:
+        for block in self._table.blocks(keys, self._layout.values):
+            for row, levels in self._revisions(block):
+                self._latest[row] = np.maximum(self._latest.get(row, 0), levels)
+        name = self._table.names[self._layout.about["revision"]]
+        self._collection.notes.append(f"Where a reading is given twice, that with the higher {name} holds.")
 
     def _values(self, block: Block) -> np.ndarray:
         rows, agency = len(block.lines), self._layout.agency
@@ -122,18 +148,17 @@ class TableReading:
         if agency and agency.trace is not None:
             self._amounts.marks["trace"] += int((values == agency.trace).sum())
             values[values == agency.trace] = 0
-        if agency and agency.void and "void" in self._layout.about:
-            void = self._matching(block, "void", re.compile(agency.void[1]).fullmatch)
-            self._n_void += int((void & ~np.isnan(values)).sum())
-            values[:, void] = np.nan
+        if self._latest:
+            values[np.array([levels < self._latest[row] for row, levels in self._revisions(block)]).T] = np.nan
         return values
 
     def _begin(self, times: Times) -> None:
         """Settle the table's conventions, once its first block has shown what its cells say of them."""
         self._zoned = not np.isnan(times.offset).any()
-        settled = settle(self._table, self._layout, self._source, self._zoned)
         in_cells = min(self._units | self._amounts.suffixes, default=None)
-        self._settled = settled.model_copy(update={"units": settled.units or in_cells})
+        self._settled = settle(self._table, self._layout, self._source, self._zoned, in_cells)
+        self._collection.named_as_rain &= self._layout.named_as_rain
+        self._collection.uneven |= bool(self._layout.agency and self._layout.agency.uneven)
         self._collection.begin(self._table.name, self._settled, self._zoned)
 
     def _require_one_convention(self, block: Block, times: Times) -> None:
@@ -149,20 +174,24 @@ class TableReading:
                 )
 
     def _add(self, block: Block, times: Times, values: np.ndarray) -> None:
-        if self._layout.wide:
-            stations = np.array([self._column_station(column) for column in block.columns])[:, None]
-        else:
-            stations = self._row_stations(block)
+        try:
+            stations = self._column_stations(block) if self._layout.wide else self._row_stations(block)
+        except SiteError as error:
+            raise InputError(f"{self._table.name}, around the header: {error}") from error
         seconds = times.day + times.clock - np.nan_to_num(times.offset).astype(np.int64)
+        if (agency := self._layout.agency) and agency.ahead_until and not self._source.timezone:
+            date, hours = agency.ahead_until
+            seconds = seconds - 3600 * hours * (seconds < np.datetime64(date, "s").astype(np.int64))
+        blank = _blanks(block.values).reshape(values.shape) if self._source.absent == "dry" else False
+        cells = [seconds, stations, values, self._flagged(block, values), blank]
         if not times.exists.all():
             # Days that do not exist are filled with zeros, or with codes like 99.9.
             if (wet := (values > 0) & (values < 99) & ~times.exists).any():
                 column, row = np.argwhere(wet)[0]
                 cause = "rain on a day that this month does not have. Correct the row."
                 raise self._table.fault(block.lines[row], block.columns[column], cause)
-            seconds, stations = (np.broadcast_to(array, values.shape)[times.exists] for array in (seconds, stations))
-            values = values[times.exists]
-        self._collection.add(seconds, times.clock, stations, values)
+            cells = [np.broadcast_to(array, values.shape)[times.exists] for array in cells]
+        self._collection.add(cells[0], times.clock, *cells[1:])
 
     def _report(self) -> None:
         table, layout, notes = self._table, self._layout, self._collection.notes
@@ -170,8 +199,12 @@ class TableReading:
         if layout.agency:
             used = ", ".join(f"{key} {getattr(self._settled, key)}" for key in layout.agency.settings)
             notes.append(f"Read as {layout.agency.name} data" + (f": {used}." if used else "."))
-        if self._n_void:
-            notes.append(f"{table.name}: dropped {self._n_void:,} readings flagged as wrong or as not of one interval.")
+        for column, codes in self._unexplained.items():
+            if len(codes) > 1:
+                notes.append(
+                    f"{table.names[column]} holds flags whose meaning is not known ({some_of(sorted(codes - {''}))}); "
+                    "set `flagged` to drop the readings that have some of them."
+                )
         if layout.ignored:
             notes.append(f"Not read as stations: {', '.join(layout.ignored[:8])}.")
         if self._amounts.marks.pop("trace", 0):
@@ -179,11 +212,16 @@ class TableReading:
         self._collection.no_readings.update(self._amounts.marks)
 
     def run(self, order: str) -> None:
+        """Pass every reading on. `order` is that of day, month and year, where a date leaves it open."""
         table, layout = self._table, self._layout
-        calendar, begun = Calendar(table, layout.times, order), False
-        for block in table.blocks([*layout.times.parts.values(), *layout.about.values()], layout.values):
+        calendar, begun = Calendar(table, layout.times, order, self._source.start), False
+        keys = [*layout.times.parts.values(), *layout.about.values(), *layout.site.values()]
+        keys += [column for flag in self._flags for column in flag.columns.values()]
+        if "revision" in layout.about:
+            self._find_latest_revisions(keys)
+        for block in table.blocks(keys, layout.values):
             if "element" in layout.about:
-                block = _rows_where(block, self._matching(block, "element", self._is_rain))
+                block = block.rows(self._matching(block, layout.about["element"], self._is_rain))
             if not len(block.lines):
                 continue
             times, values = calendar.read(block), self._values(block)
@@ -197,5 +235,9 @@ class TableReading:
             self._require_one_convention(block, times)
             self._add(block, times, values)
         if not begun:
-            raise InputError(f"{table.name} has no row of rain. Set `variable` to the element that is rain.")
+            raise NoRainError(
+                f"{table.name} has no row of rain, only of {some_of(map(repr, self._elements))}. "
+                "If one of these is rain, set `variable` to it."
+            )
+        self._collection.notes += calendar.notes
         self._report()

@@ -1,121 +1,181 @@
-"""A gauge record whose readings wait in a spool."""
+"""A gauge record with one reading for each step and station, and the checks that its table was understood."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from primer_ray.config import Source
 from primer_ray.data.intervals import DAY, HOUR, spell, usual
 from primer_ray.errors import InputError
 from primer_ray.readers.gauges.spool import READING, Spool
 from primer_ray.readers.gauges.timeline import Timeline
+from primer_ray.readers.grids.units import Unit, parse_unit
+from primer_ray.readers.losses import Loss
 from primer_ray.readers.record import GaugeRecord
 
 _BLOCK_VALUES = 500_000
 _REPORTING_INTERVALS = [hours * HOUR for hours in (1, 3, 6, 12, 24)]
+# Fewer readings than this show no habit of a station's reporting.
+_ENOUGH = 10
 
 
-@dataclass(frozen=True)
-class Cells:
-    """Readings as (step, station), and how many were given for each. Where they disagree, none is kept."""
+@dataclass
+class Duplicates:
+    """A count of the readings that share their station and time with another."""
+
+    readings: int = 0
+    surplus: int = 0
+    disputed: int = 0
+    disputed_mm: float = 0.0
+    example: str = ""
+
+    def add(self, counts: np.ndarray, disputed: np.ndarray, commonest: str) -> None:
+        """Count some cells: the readings in each, a value for each where they disagree, and the fullest's name."""
+        self.readings += int(counts.sum())
+        self.surplus += int(counts.sum() - np.count_nonzero(counts))
+        self.disputed += len(disputed)
+        self.disputed_mm += float(disputed.clip(min=0).sum(dtype=float))
+        self.example = self.example or (commonest if self.surplus else "")
+
+    @property
+    def loss(self) -> Loss:
+        return Loss("disagree with another for the same station and time", self.disputed, self.disputed_mm)
+
+    def audit(self, name: str) -> list[str]:
+        """A note, if there are any. Refuses so many that they must be of different stations, times or quantities."""
+        if self.disputed >= max(5, 0.02 * (self.readings - self.surplus)) and self.surplus >= 0.4 * self.readings:
+            raise InputError(
+                f"{name}: most times have several readings that differ, such as {self.example}. What tells the "
+                "rows apart was not recognised: set `station_column`, `time_column` or `sheet`, or name the "
+                "column of hours `hour`."
+            )
+        note = f"{self.surplus:,} readings are duplicated, such as {self.example}. Those that agree count once."
+        return [note] if self.surplus else []
+
+
+class _Cells(NamedTuple):
+    """Readings as (step, station), how many were given for each, and a value for each where they disagree."""
 
     values: np.ndarray
     counts: np.ndarray
+    disputed: np.ndarray
 
 
-def _cells(spool: Spool, keys: np.ndarray, n_stations: int) -> Cells:
-    readings = np.concatenate([np.zeros(0, READING), *spool.between(keys.min(), keys.max())])
-    step_of = np.full(len(spool.keys), -1)
-    step_of[np.searchsorted(spool.keys, keys)] = np.arange(len(keys))
-    steps = step_of[np.searchsorted(spool.keys, readings["key"])]
-    cells, given = (steps * n_stations + readings["station"])[steps >= 0], readings["value"][steps >= 0]
-    values = np.full(len(keys) * n_stations, np.nan, np.float32)
-    values[cells] = given
-    values[cells[values[cells] != given]] = np.nan
-    counts = np.bincount(cells, minlength=len(values))
-    return Cells(values.reshape(-1, n_stations), counts.reshape(-1, n_stations))
+class _Habits:
+    """When each station reports, gathered a block of steps at a time. Steps are numbered as if none were absent."""
+
+    def __init__(self, n_stations: int) -> None:
+        self.first, self.last, self.stride, self.readings, self.wet = np.zeros((5, n_stations), int)
+        self.dry_after_gap = self.wet_after_gap = 0
+
+    def see(self, numbers: np.ndarray, values: np.ndarray, present: np.ndarray) -> None:
+        self.first = np.where(self.readings > 0, self.first, numbers[present.argmax(axis=0)])
+        unsettled = self.stride != 1
+        apart = np.where(present[:, unsettled], numbers[:, None] - self.first[unsettled], 0)
+        self.stride[unsettled] = np.gcd(self.stride[unsettled], np.gcd.reduce(apart, axis=0))
+
+        follows = np.vstack([self.last == numbers[0] - 1, present[:-1] & (np.diff(numbers) == 1)[:, None]])
+        wet = values > 0
+        self.dry_after_gap += np.count_nonzero(present & ~follows & ~wet)
+        self.wet_after_gap += np.count_nonzero(wet & ~follows)
+        self.last = np.where(present.any(axis=0), numbers[::-1][present[::-1].argmax(axis=0)], self.last)
+        self.readings += present.sum(axis=0)
+        self.wet += wet.sum(axis=0)
+
+    @property
+    def omit_dry_steps(self) -> bool:
+        """Whether most stations have a row only when it rains."""
+        judged = self.readings >= _ENOUGH
+        omits = (self.wet >= 0.95 * self.readings) & (self.readings < 0.7 * (self.last - self.first + 1))
+        scattered = self.wet_after_gap > 0.05 * self.wet.sum()  # and not a few long outages
+        return bool(scattered and omits[judged].sum() > judged.sum() / 2)
+
+    @property
+    def hurry_in_rain(self) -> bool:
+        """Whether rows come at longer intervals when it is dry."""
+        wet, dry = self.wet.sum(), self.readings.sum() - self.wet.sum()
+        return bool(min(wet, dry) >= _ENOUGH and self.dry_after_gap / dry > max(0.25, 2 * self.wet_after_gap / wet))
 
 
 class SpooledRecord(GaugeRecord):
-    """Args:
-    scale: What turns a value of each step into millimetres: 1, unless it is a rate.
-    accumulation: The values are running totals, since 00 UTC (`daily`) or since the `start`.
+    """A record whose readings wait on disk.
+
+    Args:
+        name: The file, for messages.
+        spool: The readings.
+        timeline: The step of each; no two stamps share one.
+        stations: In the order of their numbers in the spool.
+        source: What the user and the file have said of it.
+
+    Attributes:
+        total_mm: The rain that was kept, summed over all stations. Known after `audit`.
     """
 
     kind = "gauges"
 
-    def __init__(
-        self,
-        spool: Spool,
-        steps: Timeline,
-        stations: pd.DataFrame,
-        scale: np.ndarray,
-        accumulation: str | None,
-    ) -> None:
-        self._spool, self._keys, self._scale, self._accumulation = spool, steps.keys, scale, accumulation
-        self.starts, self.ends, self.stations = steps.starts, steps.ends, stations
-        self.lat, self.lon = stations["lat"].to_numpy(float), stations["lon"].to_numpy(float)
+    def __init__(self, name: str, spool: Spool, timeline: Timeline, stations: pd.DataFrame, source: Source) -> None:
+        self.stations, self.lat, self.lon = stations, stations["lat"].to_numpy(float), stations["lon"].to_numpy(float)
+        held = np.isin(timeline.keys, spool.keys)
+        self._name, self._spool, self._keys, self._source = name, spool, timeline.keys[held], source
+        self.starts, self.ends = timeline.starts[held], timeline.ends[held]
+        self._scale = Unit(1, parse_unit(source.units or "mm", name).seconds).to_mm(self.ends - self.starts)
+        self.total_mm = 0.0
 
-    def _given(self, first: int, stop: int) -> Cells:
-        return _cells(self._spool, self._keys[first:stop], len(self.stations))
+    def _cells(self, first: int, stop: int) -> _Cells:
+        spool, keys, n_stations = self._spool, self._keys[first:stop], len(self.stations)
+        readings = np.concatenate([np.zeros(0, READING), *spool.between(keys.min(), keys.max())])
+        step_of = np.full(len(spool.keys), -1)
+        step_of[np.searchsorted(spool.keys, keys)] = np.arange(len(keys))
+        steps = step_of[np.searchsorted(spool.keys, readings["key"])]
+        cells, given = (steps * n_stations + readings["station"])[steps >= 0], readings["value"][steps >= 0]
+        values = np.full(len(keys) * n_stations, np.nan, np.float32)
+        values[cells] = given
+        disputed = np.unique(cells[values[cells] != given])
+        in_dispute = values[disputed]
+        values[disputed] = np.nan
+        amounts = (values.reshape(-1, n_stations) * self._scale[first:stop, None]).astype(np.float32)
+        return _Cells(amounts, np.bincount(cells, minlength=len(values)).reshape(-1, n_stations), in_dispute)
 
     def read(self, first: int, stop: int) -> np.ndarray:
         if not len(self._keys[first:stop]):
             return np.zeros((0, len(self.stations)), np.float32)
-        values = self._given(first, stop).values
-        if self._accumulation in ("daily", "start"):
-            values = self._differences(values, first)
-        return (values * self._scale[first:stop, None]).astype(np.float32)
+        return self._cells(first, stop).values
 
-    def _differences(self, totals: np.ndarray, first: int) -> np.ndarray:
-        steps = np.arange(first, first + len(totals))
-        before = np.vstack([self._given(max(first - 1, 0), max(first, 1)).values, totals[:-1]])
-        before[self.ends[steps - 1] != self.starts[steps]] = np.nan
-        if self._accumulation == "daily":
-            before[self.starts[steps] == self.starts[steps].astype("datetime64[D]")] = 0
-        # A total that falls was reset, at an unknown moment.
-        return np.where(totals >= before, totals - before, np.nan)
-
-    def audit(self, name: str) -> list[str]:
-        """Read everything once, to report duplicated times and to refuse a table that was misunderstood."""
-        n_stations, ids = len(self.stations), self.stations["station"].to_numpy()
-        length = usual(self.ends - self.starts)
-        positions = (self.starts - self.starts[0]) // length
-        origin, stride, seen = np.zeros((3, n_stations), int)
-        total = surplus = conflicts = 0
-        example = ""
-        size = max(1, _BLOCK_VALUES // n_stations)
+    def audit(self) -> tuple[list[str], list[Loss]]:
+        """Read everything once: for notes, for what was dropped, and to refuse a table that was misunderstood."""
+        ids, length = self.stations["station"].to_numpy(), usual(self.ends - self.starts)
+        numbers = (self.starts - self.starts[0] + HOUR * (length >= DAY)) // length  # a day may have 23 hours
+        duplicates, habits = Duplicates(), _Habits(len(ids))
+        size = max(1, _BLOCK_VALUES // len(ids))
         for first in range(0, len(self.starts), size):
-            cells = self._given(first, first + size)
-            present = cells.counts > 0
-            total, surplus = total + cells.counts.sum(), surplus + cells.counts.sum() - present.sum()
-            conflicts += (present & np.isnan(cells.values)).sum()
-            if not example and cells.counts.max() > 1:
-                step, station = np.argwhere(cells.counts > 1)[0]
-                example = f"{ids[station]} from {self.starts[first + step]}"
-            here = positions[first : first + size]
-            origin = np.where(seen > 0, origin, here[present.argmax(axis=0)])
-            unsettled = stride != 1
-            apart = np.where(present[:, unsettled], here[:, None] - origin[unsettled], 0)
-            stride[unsettled] = np.gcd(stride[unsettled], np.gcd.reduce(apart, axis=0))
-            seen += present.sum(axis=0)
+            values, counts, disputed = self._cells(first, first + size)
+            step, station = np.unravel_index(counts.argmax(), counts.shape)
+            duplicates.add(counts, disputed, f"{ids[station]} from {self.starts[first + step]}")
+            habits.see(numbers[first : first + size], values, counts > 0)
+            self.total_mm += float(values.sum(where=values > 0, dtype=float))
+        notes = duplicates.audit(self._name)
+        self._require_even_reports(habits, length)
+        return notes, [duplicates.loss]
 
-        if conflicts >= max(5, 0.02 * (total - surplus)) and surplus >= 0.4 * total:
-            raise InputError(
-                f"{name}: most times have several readings that differ, such as {example}. What tells the "
-                "rows apart was not recognised: set `station_column`, `time_column` or `sheet`, or name the "
-                "column of hours `hour`."
-            )
-        slower = (seen >= 10) & (stride > 2) & np.isin(stride * length, _REPORTING_INTERVALS) & (length < DAY)
+    def _require_even_reports(self, habits: _Habits, length: np.timedelta64) -> None:
+        slower = (habits.readings >= _ENOUGH) & (habits.stride > 2)
+        slower &= np.isin(habits.stride * length, _REPORTING_INTERVALS) & (length < DAY)
         if slower.any():
             station = slower.argmax()
             raise InputError(
-                f"{name}: {ids[station]} reports every {spell(stride[station] * length)}, and other stations "
-                f"every {spell(length)}. Give each interval a source of its own."
+                f"{self._name}: {self.stations['station'].iloc[station]} reports every "
+                f"{spell(habits.stride[station] * length)}, and other stations every {spell(length)}. Give each "
+                "interval a source of its own, or set `interval` to the longest, to sum the others into it."
             )
-        if not surplus:
-            return []
-        return [
-            f"{surplus:,} readings are duplicated, the first {example}. Those that agree count once; "
-            f"{conflicts:,} that disagree were dropped."
-        ]
+        if habits.omit_dry_steps and length <= DAY and not self._source.absent:
+            raise InputError(
+                f"{self._name} has hardly a zero, and no reading for many of its steps of {spell(length)}. Set "
+                "`absent` to dry if it lists only the times with rain, as a log of tips does; or else to missing."
+            )
+        if habits.hurry_in_rain and length < DAY and not self._source.interval:
+            raise InputError(
+                f"{self._name} has rows {spell(length)} apart in rain, and further apart when it is dry. Set "
+                "`interval` to the time between dry rows, like 1h, to sum the rows into steps of that length."
+            )

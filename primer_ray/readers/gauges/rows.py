@@ -23,6 +23,7 @@ class Batch(NamedTuple):
 
 
 def batch_of(numbered: list[tuple[int, list[str]]]) -> Batch:
+    """A batch of rows that each come with their line."""
     rows = pa.array([row for _, row in numbered], pa.list_(pa.string()))
     return Batch(np.array([line for line, _ in numbered], int), rows)
 
@@ -98,9 +99,15 @@ def table_of(
     batches: Callable[[], Iterator[Batch]],
     notes: list[str],
 ) -> Table:
-    """Args:
-    head: The first rows that are not blank.
-    batches: Reads the rows from the first row of data on.
+    """A table of rows of text.
+
+    Args:
+        name: The file, for messages.
+        head: The first rows that are not blank.
+        header: Where among them the names and the data are.
+        preamble: The lines above the header.
+        batches: Reads the rows from the first row of data on.
+        notes: What was assumed in opening it.
     """
     width = len(header.names)
     padded = [[*row, *[""] * width][:width] for row in head]

@@ -24,6 +24,7 @@ class Spool:
         self.keys = np.zeros(0, np.int64)
 
     def add(self, keys: np.ndarray, stations: np.ndarray, values: np.ndarray) -> None:
+        """Take readings, which can be read back after the next `flush`."""
         readings = np.empty(len(keys), READING)
         readings["key"], readings["station"], readings["value"] = keys, stations, values
         self._waiting.append(readings)
@@ -32,6 +33,7 @@ class Spool:
             self.flush()
 
     def flush(self) -> None:
+        """Write the waiting readings as one run."""
         if not self._n_waiting:
             return
         run = np.concatenate(self._waiting)
@@ -52,3 +54,9 @@ class Spool:
                 self._file.seek((offset + first) * READING.itemsize)
                 readings = np.frombuffer(self._file.read((stop - first) * READING.itemsize), READING)
                 yield readings[np.searchsorted(readings["key"], low) : np.searchsorted(readings["key"], high, "right")]
+
+    def blocks(self) -> Iterator[np.ndarray]:
+        """All readings, about a run's worth at a time: in order of keys between blocks, and in any within one."""
+        size = max(1, _RUN_READINGS * len(self.keys) // max(self._n_written, 1))
+        for first in range(0, len(self.keys), size):
+            yield np.concatenate(list(self.between(*self.keys[first : first + size][[0, -1]])))

@@ -1,11 +1,8 @@
 """Lists of stations: in a file of their own, or written above a table of rain."""
 
 import re
-from collections.abc import Callable, Iterable
-from functools import partial
-from typing import Any
+from collections.abc import Iterable, Iterator
 
-import numpy as np
 import pandas as pd
 
 from primer_ray.config import Source
@@ -14,68 +11,84 @@ from primer_ray.readers.gauges import vocabulary as names
 from primer_ray.readers.gauges.files import open_tables
 from primer_ray.readers.gauges.header import find_stations
 from primer_ray.readers.gauges.layout import lay_out, station_columns
-from primer_ray.readers.gauges.numbers import read_degrees, read_height
-from primer_ray.readers.gauges.table import Table
+from primer_ray.readers.gauges.numbers import read_height
+from primer_ray.readers.gauges.places import Site, SiteError, read_site, site_parts
+from primer_ray.readers.gauges.table import Block, Table, as_text
 from primer_ray.readers.gauges.vocabulary import find, first, words
 
-ROLES = ("test", "train", "assimilate")
-COLUMNS = ["station", "lat", "lon", "role", "elevation"]
-
-_DECORATION = re.compile(r"(?i)^(rain(fall)?|precip[a-z]*|prcp)[ _]|[ _]+[(\[]?(mm|in|inch|inches)[)\]]?$|\(mm\)$")
+# What a header may add to a station's id.
+_RAIN = "(rain(fall)?|precip[a-z]*|prcp)"
+_DECORATION = re.compile(rf"(?i)^{_RAIN}[ _]|[ _]{_RAIN}$|[ _]+[(\[]?(mm|in|inch|inches)[)\]]?$|\(mm\)$")
+_NEXT_PAIR = re.compile(r'(?i)(?<=\w)[°\s,;|"]+(?=(?:lat|lon|elev|alt)[a-z]*(?: ?\(\w+\))? ?[:=])')
 _WANTED = "the columns station, lat and lon, and rows under it"
 
 
-def read_role(text: str) -> str:
-    if text and text.lower() not in ROLES:
-        raise ValueError(f"{text[:40]!r} is not a role. Write test, train or assimilate, or leave it blank.")
-    return text.lower() or "assimilate"
-
-
 def read_id(text: str) -> str:
+    """A station's id, which stays text."""
     if not text:
         raise ValueError("the station is blank. Give every row its station.")
     return text
 
 
-def _listed(table: Table, with_roles: bool) -> pd.DataFrame:
-    found = {"lat": first(table.keys, names.LAT), "lon": first(table.keys, names.LON)}
-    if None in found.values():
+def _id_column(table: Table, described: set[int]) -> int:
+    if named := station_columns(table):
+        return named[0]
+    others = sorted(set(range(len(table.keys))) - described - set(find(table.keys, names.ASIDE)))
+    if len(others) != 1:
+        raise InputError(f"{table.name}: no column holds ids, among {table.listing()}. Name it `station`.")
+    return others[0]
+
+
+def _listed(table: Table, crs: str | None, with_roles: bool) -> pd.DataFrame:
+    columns = site_parts(table.keys, crs)
+    if not columns.keys() >= {"lat", "lon"} and not columns.keys() >= {"x", "y"}:
+        remedy = "Set `crs` to their projection, like EPSG:32633 for UTM 33 north, or give" if with_roles else "Give"
+        if names.are_projected(table.keys):
+            raise InputError(f"{table.name} has eastings and northings. {remedy} the columns station, lat and lon.")
         raise InputError(f"{table.name} has no header with {_WANTED}. Add them.")
-    found |= {"role": first(table.keys, names.ROLE), "station": next(iter(station_columns(table)), None)}
-    if found["station"] is None:
-        described = {*found.values(), *find(table.keys, names.ASIDE, *names.ELEVATION)}
-        others = [column for column in range(len(table.keys)) if column not in described]
-        if len(others) != 1:
-            raise InputError(f"{table.name}: no column holds ids, among {table.listing()}. Name it `station`.")
-        found["station"] = others[0]
-    found["role"] = found["role"] if with_roles else None
-    columns = {part: column for part, column in found.items() if column is not None}
-    readers: dict[str, Callable[[str], Any]]
-    readers = {"station": read_id, "lat": read_degrees, "lon": read_degrees, "role": read_role}
-    if (height := first(table.keys, *names.ELEVATION)) is not None and height != columns["station"]:
-        columns["elevation"] = height
-        label = " ".join(row[height] for row in (table.names, *table.subheads))
-        readers["elevation"] = partial(read_height, label=label, latitude="".join(table.seen(columns["lat"])))
-    frames = []
-    for block in table.blocks(list(columns.values()), []):
-        parsed = {part: table.parse(block, column, readers[part]) for part, column in columns.items()}
-        frames.append(
-            pd.DataFrame({part: np.array(kinds)[codes] for part, (kinds, codes) in parsed.items()}, block.lines)
-        )
-    if not frames:
+    station = _id_column(table, set(columns.values()))
+    columns = {part: column for part, column in columns.items() if with_roles or part != "role"}
+    sites: dict[str, Site] = {}
+    for block in table.blocks([station, *columns.values()], []):
+        ids, codes = table.parse(block, station, read_id)
+        for line, code, site in zip(block.lines, codes, sites_in(table, block, columns, crs), strict=True):
+            known = sites.setdefault(ids[code], site)
+            if repr(known[:3]) != repr(site[:3]):  # as text, in which NaN equals NaN
+                raise table.fault(
+                    line, station, f"{ids[code]!r} is listed again with another place or role. Keep one row."
+                )
+    if not sites:
         raise InputError(f"{table.name} lists no station. Add a row for each.")
-    stations = pd.concat(frames).reindex(columns=COLUMNS)
-    stations = stations.assign(role=stations["role"] if "role" in columns else "").drop_duplicates(COLUMNS[:4])
-    again = stations[stations["station"].duplicated()]
-    if len(again):
-        cause = f"{again['station'].iloc[0]!r} is listed again with another place or role. Keep one row."
-        raise table.fault(again.index[0], columns["station"], cause)
-    return stations.reset_index(drop=True)
+    return pd.DataFrame([(name, *site) for name, site in sites.items()], columns=["station", *Site._fields])
 
 
-def read_stations(url: str, encoding: str | None = None, with_roles: bool = True) -> pd.DataFrame:
-    """A list of stations: `station` (text), `lat`, `lon`, `role` (blank if not given) and `elevation` (m, or NaN)."""
-    return _listed(min(open_tables(url, find_stations, _WANTED, encoding, None), key=_holds_readings), with_roles)
+def sites_in(table: Table, block: Block, columns: dict[str, int], crs: str | None) -> Iterator[Site]:
+    """The site that each row of a block gives, in the columns that `site_parts` found."""
+    cells = {part: as_text(block.keys[column]) for part, column in columns.items()}
+    height_label = table.label(columns["elevation"]) if "elevation" in columns else ""
+    for row, line in enumerate(block.lines):
+        try:
+            yield read_site({part: texts[row] for part, texts in cells.items()}, crs, height_label)
+        except SiteError as error:
+            raise table.fault(line, columns[error.part], error) from error
+
+
+def read_stations(
+    url: str, encoding: str | None = None, crs: str | None = None, with_roles: bool = True
+) -> pd.DataFrame:
+    """Read a list of stations.
+
+    Args:
+        url: A table in text, a workbook or Parquet.
+        encoding: Of text; found from the file if not given.
+        crs: The projection of its coordinates, if they are not degrees.
+        with_roles: False for sites that are no source's stations, and so have neither roles nor a `crs`.
+
+    Returns:
+        `station` (text, unique), `lat`, `lon`, `role` (blank if not given) and `elevation` (metres, or NaN).
+    """
+    tables = open_tables(url, find_stations, _WANTED, encoding, None)
+    return _listed(min(tables, key=_holds_readings), crs, with_roles)
 
 
 def _holds_readings(table: Table) -> bool:
@@ -97,7 +110,8 @@ def is_station_list(url: str) -> bool:
         tables = open_tables(url, find_stations, _WANTED, None, None)
     except InputError:
         return False
-    return all(find(table.keys, names.LAT) and not _holds_readings(table) for table in tables)
+    placed = all(find(table.keys, names.LAT) or names.are_projected(table.keys) for table in tables)
+    return placed and not any(map(_holds_readings, tables))
 
 
 def _loosely(station: str) -> str:
@@ -110,16 +124,16 @@ class Register:
 
     def __init__(self, stations: pd.DataFrame | None) -> None:
         rows = [] if stations is None else stations.itertuples(index=False)
-        self.rows = {row.station: row for row in rows}
+        self.sites = {station: Site(*facts) for station, *facts in rows}
         self._loose: dict[str, list[str]] = {}
-        for station in self.rows:
+        for station in self.sites:
             self._loose.setdefault(_loosely(station), []).append(station)
 
     def look_up(self, name: str) -> str | None:
         """The listed id that a cell or a header, such as `A12 (mm)`, stands for."""
         bare = _DECORATION.sub("", name)
-        for spelling in (name, bare) if self.rows else ():
-            if spelling in self.rows:
+        for spelling in (name, bare) if self.sites else ():
+            if spelling in self.sites:
                 return spelling
             if len(alike := self._loose.get(_loosely(spelling), [])) == 1:
                 return alike[0]
@@ -134,21 +148,25 @@ class Register:
         return longest.pop() if len(longest) == 1 else None
 
 
-def stated_above(preamble: Iterable[str]) -> dict[str, str]:
-    """The `station`, `lat` and `lon` in lines like `LATITUDE:;-18,97`."""
-    pairs = [match for line in preamble if (match := re.match(r'[#\s"]*([^:;,=\t"]+)[":;,=\s]+([^;\t"]*)', line))]
-    keys = [words(pair[1]) for pair in pairs]
-    found = {
-        "station": first(keys, *names.STATION),
-        "lat": first(keys, names.LAT),
-        "lon": first(keys, names.LON),
-    }
-    return {part: names.tidy(pairs[i][2].rstrip(",")) for part, i in found.items() if i is not None}
+def site_from_labels(labels: list[str], texts: list[str], crs: str | None) -> Site:
+    """The site in texts that each have a label, as the lines above a header and the rows under it do."""
+    parts = site_parts([words(label) for label in labels], crs)
+    height_label = labels[parts["elevation"]] if "elevation" in parts else ""
+    return read_site({part: texts[i] for part, i in parts.items()}, crs, height_label)
 
 
-def listed_above(preamble: list[str]) -> dict[str, dict[str, float]]:
-    """Latitude and longitude by station, from KNMI's `# STN LON(east) LAT(north)` block."""
+def stated_above(preamble: Iterable[str], crs: str | None) -> tuple[str | None, Site]:
+    """The station's id and site, from lines like `LATITUDE:;-18,97` or `Lat: 53.4, Lon: -6.2`."""
+    pieces = (piece for line in preamble for piece in _NEXT_PAIR.split(line))
+    pairs = [match for piece in pieces if (match := re.match(r'[#\s"]*([^:;,=|\t"]+)[":;,=|\s]+([^;|\t"]*)', piece))]
+    labels, texts = [pair[1] for pair in pairs], [names.tidy(pair[2].rstrip(", ")) for pair in pairs]
+    station = first([words(label) for label in labels], *names.STATION)
+    return None if station is None else texts[station], site_from_labels(labels, texts, crs)
+
+
+def listed_above(preamble: list[str]) -> dict[str, Site]:
+    """The sites in KNMI's block `# STN LON(east) LAT(north) ALT(m)`, by station."""
     if not any(re.search(r"STN\s+LON\(east\)\s+LAT\(north\)", line) for line in preamble):
         return {}
-    rows = (re.match(r"[#\s]*(\d+):?\s+(-?\d+\.\d+)\s+(-?\d+\.\d+)", line) for line in preamble)
-    return {row[1]: {"lat": float(row[3]), "lon": float(row[2])} for row in rows if row}
+    rows = (re.match(r"[#\s]*(\d+):?\s+(-?\d+\.\d+)\s+(-?\d+\.\d+)\s*(\S*)", line) for line in preamble)
+    return {row[1]: Site(float(row[3]), float(row[2]), "", read_height(row[4])) for row in rows if row}

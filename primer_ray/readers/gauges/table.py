@@ -1,5 +1,6 @@
 """One shape for text files, workbooks and Parquet: a header, and cells that come in blocks."""
 
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -35,15 +36,25 @@ class Block:
     columns: list[int]
     values: pa.Array
 
+    def rows(self, wanted: np.ndarray) -> "Block":
+        """The rows where `wanted` is true."""
+        keys = {column: cells.filter(wanted) for column, cells in self.keys.items()}
+        return Block(self.lines[wanted], keys, self.columns, self.values.filter(np.tile(wanted, len(self.columns))))
+
 
 @dataclass(frozen=True)
 class Table:
-    """Attributes:
-    name: The file, and the sheet or ZIP member, for messages.
-    preamble: The lines above the header.
-    subheads: The rows between the header and the data, such as units or coordinates.
-    sample: The first rows of data, as wide as `names`.
-    blocks: Reads the data, given the key columns and the value columns.
+    """One table, of which only the top has been read.
+
+    Attributes:
+        name: The file, and the sheet or ZIP member, for messages.
+        names: The header.
+        preamble: The lines above the header.
+        subheads: The rows between the header and the data, such as units or coordinates.
+        sample: The first rows of data, as wide as `names`.
+        blocks: Reads the data, given the key columns and the value columns.
+        notes: What was assumed in opening it.
+        sheet: Its title, in a workbook.
     """
 
     name: str
@@ -57,13 +68,24 @@ class Table:
 
     @cached_property
     def keys(self) -> list[str]:
+        """The names as `vocabulary.words` writes them, for matching."""
         return [words(name) for name in self.names]
 
     def seen(self, column: int) -> list[str]:
         """The cells of the sample that are not blank."""
         return [row[column] for row in self.sample if row[column]]
 
+    def label(self, column: int) -> str:
+        """A column's name, with what stands under it before the data."""
+        return " ".join(row[column] for row in (self.names, *self.subheads))
+
+    @property
+    def titles(self) -> list[str]:
+        """What is written of the table as a whole: the lines above it, and its sheet's or else its file's name."""
+        return [*self.preamble, self.sheet or re.split(r"[/\[]", self.name)[-1]]
+
     def listing(self) -> str:
+        """The first names, for a message."""
         shown = ", ".join(repr(name[:40]) for name in self.names[:12])
         return shown + (", ..." if len(self.names) > 12 else "")
 
@@ -75,6 +97,7 @@ class Table:
         raise InputError(f"{self.name} has no column {name!r}. Set `{setting}` to one of {self.listing()}.")
 
     def fault(self, line: int, column: int, cause: object) -> InputError:
+        """The error for one cell."""
         return InputError(f"{self.name}, line {line}, column {self.names[column] or column + 1!r}: {cause}")
 
     def parse(self, block: Block, column: int, read: Callable[[str], Parsed]) -> tuple[list[Parsed], np.ndarray]:
@@ -102,4 +125,5 @@ def distinct(cells: pa.Array) -> tuple[list[str], np.ndarray]:
 
 
 def as_text(cells: pa.Array) -> list[str]:
+    """Cells of any type as tidy text; blank for null."""
     return [tidy(text or "") for text in cells.cast(pa.string()).to_pylist()]

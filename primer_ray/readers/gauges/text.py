@@ -15,9 +15,10 @@ import pyarrow.compute as pc
 
 from primer_ray.errors import InputError
 from primer_ray.readers.gauges.encodings import STRAY_BYTES, detect_encoding
+from primer_ray.readers.gauges.fixed_width import FORMATS, FixedWidth
 from primer_ray.readers.gauges.header import Finder
 from primer_ray.readers.gauges.rows import Batch, batch_of, table_of
-from primer_ray.readers.gauges.table import HEAD_ROWS, Table
+from primer_ray.readers.gauges.table import BLOCK_CELLS, HEAD_ROWS, Table
 from primer_ray.readers.gauges.vocabulary import tidy
 
 Opener = Callable[[], AbstractContextManager[IO[bytes]]]
@@ -99,6 +100,25 @@ def _batches(name: str, opener: Opener, encoding: str, separator: str, first_lin
             line += used
 
 
+def _fixed_batches(name: str, opener: Opener, encoding: str, form: FixedWidth, first_line: int) -> Iterator[Batch]:
+    with opener() as raw, io.TextIOWrapper(raw, encoding, STRAY_BYTES) as stream:
+        lines = itertools.islice(enumerate(iter(partial(_line, name, stream), ""), 1), first_line - 1, None)
+        while some := list(itertools.islice(lines, BLOCK_CELLS // len(form.widths))):
+            yield batch_of([(number, form.cells(line)) for number, line in some])
+
+
+def _open_fixed(
+    name: str, opener: Opener, encoding: str, head: list[tuple[int, str]], find_header: Finder
+) -> Table | None:
+    for form in FORMATS:
+        lines = [(number, line) for number, line in head if re.match(form.line, line)]
+        if len(lines) >= len(head) / 2:
+            rows = [list(form.widths), *(form.cells(line) for _, line in lines)]
+            batches = partial(_fixed_batches, name, opener, encoding, form, lines[0][0])
+            return table_of(name, rows, header, [], batches, []) if (header := find_header(rows)) else None
+    return None
+
+
 def open_text(name: str, opener: Opener, encoding: str | None, find_header: Finder) -> Table | None:
     """The table in a text file, split at the separator that gives it a header; None if none does."""
     notes = []
@@ -113,7 +133,9 @@ def open_text(name: str, opener: Opener, encoding: str | None, find_header: Find
         raise InputError(f"{name} is empty. Export or fetch it again.")
     text = "".join(line for _, line in head)
     if len(re.findall("[\0-\x08\x0e-\x1a]", text)) > max(4, len(text) / 30):
-        raise InputError(f"{name} is not text, a workbook or Parquet. It may be damaged: fetch it again.")
+        raise InputError(f"{name} is not text, nor any other kind of file that is read. Save it as CSV or NetCDF.")
+    if table := _open_fixed(name, opener, encoding, head, find_header):
+        return table
     # The last lines are data, so they hold the separator; a preamble may hold anything.
     recent = [line for _, line in head[-10:]]
     for separator in _SEPARATORS:

@@ -1,25 +1,30 @@
 """Which columns say when, and the time of each cell."""
 
+import contextlib
+import datetime as dt
 import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from primer_ray.errors import InputError
 from primer_ray.readers.gauges import vocabulary as names
 from primer_ray.readers.gauges.dates import (
     DAY_SECONDS,
     ORDERS,
+    THIS_YEAR,
     Stamp,
+    full_year,
     midnight,
     month_number,
     read_clock,
     read_stamp,
     readings,
 )
-from primer_ray.readers.gauges.header import is_spelled_date
+from primer_ray.readers.gauges.header import is_spelled_date, months_across
 from primer_ray.readers.gauges.table import Block, Table, distinct
 from primer_ray.readers.gauges.vocabulary import find, first
 
@@ -35,17 +40,28 @@ _PARTS = {
 
 @dataclass(frozen=True)
 class TimeColumns:
-    """Attributes:
-    parts: The column of `date`, or of `year`, `month` and `day`; and of `clock` and `minute`.
-    related: Every column about time, used or not.
-    dates_across: Columns that are named by their date.
-    days_across: The day of the month of each column, where a row is a month.
+    """Where a table keeps its times.
+
+    Attributes:
+        parts: The column of `date`, or of `year`, `month` and `day`; and of `clock` and `minute`.
+        related: Every column about time, used or not.
+        dates_across: Columns that are named by their date.
+        days_across: The day of the month of each column, where a row is a month.
+        months_across: The month of each column, where a row is a year, or one day of each month of a year.
+        year: The year of the whole table, where only its title gives it.
     """
 
     parts: dict[str, int] = field(default_factory=dict)
     related: frozenset[int] = frozenset()
     dates_across: tuple[int, ...] = ()
     days_across: dict[int, int] = field(default_factory=dict)
+    months_across: dict[int, int] = field(default_factory=dict)
+    year: int | None = None
+
+    @property
+    def across(self) -> list[int]:
+        """The columns of rain, if each is a time."""
+        return list(self.dates_across or self.days_across or self.months_across)
 
 
 class Times(NamedTuple):
@@ -67,6 +83,8 @@ def _date_column(table: Table) -> int | None:
         # Parquet from pandas has its index last.
         edges = [*range(len(table.keys))[:3], len(table.keys) - 1]
         dated = [i for i in edges if _mostly(is_spelled_date, table.seen(i))]
+        # Under rows of coordinates, even 202001 is a date.
+        dated = dated or [0] * bool(table.subheads and _mostly(readings, table.seen(0)))
 
     def merit(column: int) -> tuple[bool, ...]:
         key = table.keys[column]
@@ -81,18 +99,49 @@ def _date_column(table: Table) -> int | None:
     return max(dated, key=merit, default=None)
 
 
-def _days_across(table: Table) -> dict[int, int]:
-    """The first 31 columns that are numbered 1 to 31 under one prefix."""
+def _numbered(table: Table, count: int) -> dict[int, int]:
+    """The first columns that are numbered from 1 to `count` under one prefix."""
     series: dict[str, dict[int, int]] = {}
     for column, key in enumerate(table.keys):
         if match := re.fullmatch(r"(\D*)(\d+)", key):
             series.setdefault(match[1], {})[column] = int(match[2])
-    return next((days for days in series.values() if sorted(days.values()) == list(range(1, 32))), {})
+    return next((days for days in series.values() if sorted(days.values()) == list(range(1, count + 1))), {})
+
+
+def _with_months_across(table: Table, months: dict[int, int]) -> TimeColumns:
+    found = {"year": first(table.keys, names.YEAR), "day": first(table.keys, names.DAY, names.DATE[0])}
+    if found == {"year": None, "day": None}:  # a corner that is blank, or like `day/month`
+        is_year = _mostly(re.compile(r"(1[89]|20)\d\d(\.0+)?").fullmatch, table.seen(0))
+        found["year" if is_year else "day"] = 0 if is_year or table.seen(0)[:2] in (["1", "2"], ["01", "02"]) else None
+    parts = {part: column for part, column in found.items() if column is not None}
+    titled = {int(year) for title in table.titles for year in re.findall(r"(?<![\d.,])(?:1[89]|20)\d\d(?!\d)", title)}
+    if "year" not in parts and (len(titled) != 1 or not parts):
+        raise InputError(
+            f"{table.name} has a column for each month, and does not say of which year. Add a column `year`."
+        )
+    if list(months.values()) != sorted(months.values()):
+        raise InputError(
+            f"{table.name}: its months start with {table.names[min(months)]}, so that a row spans two years. "
+            "Write calendar years, from January."
+        )
+    year = None if "year" in parts else titled.pop()
+    return TimeColumns(parts, frozenset(parts.values()), months_across=months, year=year)
 
 
 def time_columns(table: Table, stated: str | None, has_station: bool) -> TimeColumns:
+    """Find the times of a table.
+
+    Args:
+        table: The table.
+        stated: The user's `time_column`.
+        has_station: A column holds ids, so that other columns may be times and not stations.
+    """
     found = {part: first(table.keys, pattern) for part, pattern in _PARTS.items()}
     date = table.column(stated, "time_column") if stated else _date_column(table)
+    only_years = found["year"] is not None and found["month"] is None and found["day_of_year"] is None
+    months = months_across(table.names) or (_numbered(table, 12) if only_years else {})
+    if months and date is None:
+        return _with_months_across(table, months)
     related = set(find(table.keys, *_PARTS.values(), *names.DATE[:2]))
     related |= {i for i in find(table.keys, names.DATE[2]) if _mostly(is_spelled_date, table.seen(i))}
     if date is not None:
@@ -109,13 +158,13 @@ def time_columns(table: Table, stated: str | None, has_station: bool) -> TimeCol
     if "date" not in parts and not ("year" in parts and parts.keys() & {"month", "day_of_year"}):
         raise InputError(f"{table.name}: no column holds dates, among {table.listing()}. Set `time_column`.")
     monthly = has_station if "date" in parts else not parts.keys() & {"day", "day_of_year"}
-    return TimeColumns(parts, frozenset(related), days_across=_days_across(table) if monthly else {})
+    return TimeColumns(parts, frozenset(related), days_across=_numbered(table, 31) if monthly else {})
 
 
-def _date_texts(table: Table, columns: TimeColumns) -> Iterator[str]:
+def _date_texts(table: Table, columns: TimeColumns, part: str = "date") -> Iterator[str]:
     yield from (table.names[column] for column in columns.dates_across)
-    if "date" in columns.parts:
-        column = columns.parts["date"]
+    if part in columns.parts:
+        column = columns.parts[part]
         yield from table.seen(column)
         for block in table.blocks([column], []):
             yield from distinct(block.keys[column])[0]
@@ -154,12 +203,57 @@ def _month_starts(days: np.ndarray) -> np.ndarray:
     return days.astype("datetime64[s]").astype("datetime64[M]")
 
 
-class Calendar:
-    """Reads the times of one table, block by block."""
+def _short_years(table: Table, columns: TimeColumns, order: str) -> set[int]:
+    """The years that the table writes with two digits. Only a table that starts with such is read to its end."""
 
-    def __init__(self, table: Table, columns: TimeColumns, order: str) -> None:
+    def short(text: str) -> int | None:
+        with contextlib.suppress(ValueError):
+            if "year" in columns.parts:
+                return year if (year := _whole(text)) < 100 else None
+            year = np.datetime64(read_stamp(text, order).day, "s").astype(object).year
+            return (
+                None if str(year) in text or (re.fullmatch(r"[\d.,]{5,}", text) and text.count(".") < 2) else year % 100
+            )
+        return None
+
+    texts = _date_texts(table, columns, "year" if "year" in columns.parts else "date")
+    if short(opening := next(texts, "")) is None:
+        return set()
+    return {year for text in {opening, *texts} if (year := short(text)) is not None}
+
+
+def _latest_year(short_years: set[int]) -> int:
+    """This year; unless the years run on past it, as 20 to 45 do, and so are all of the century before."""
+    latest = THIS_YEAR
+    if (latest + 1) % 100 in short_years and len(short_years) < 100:
+        while latest % 100 in short_years:
+            latest -= 1
+    return latest
+
+
+class Calendar:
+    """Reads the times of one table, block by block.
+
+    Args:
+        table: The table.
+        columns: Where it keeps its times.
+        order: Of day, month and year, where a date leaves it open.
+        start: The user's `start`, from whose year those of two digits count.
+    """
+
+    def __init__(self, table: Table, columns: TimeColumns, order: str, start: dt.date | None) -> None:
         self._table, self._columns, self._order = table, columns, order
         self._packed: bool | None = None
+        self._year_above = columns.year
+        short = _short_years(table, columns, order)
+        self._latest = start.year + 99 if start else _latest_year(short)
+        years = sorted(full_year(year, self._latest) for year in short)
+        self.notes = []
+        if years and not start:
+            self.notes.append(
+                f"Years of two digits are taken as {years[0]} to {years[-1]}; if they are not, set `start` to the "
+                "first date."
+            )
 
     def _numbers(self, block: Block, part: str) -> np.ndarray:
         if part not in self._columns.parts:
@@ -168,11 +262,20 @@ class Calendar:
         numbers, codes = self._table.parse(block, self._columns.parts[part], read)
         return np.array(numbers)[codes]
 
-    def _assembled(self, block: Block) -> np.ndarray:
-        year, month, day = (self._numbers(block, part) for part in ("year", "month", "day"))
-        later = 0
-        if "day" not in self._columns.parts and "day_of_year" in self._columns.parts:
-            month, later = np.ones_like(month), self._numbers(block, "day_of_year") - 1
+    def _years(self, block: Block) -> np.ndarray:
+        """With months across, a blank is the year above: a workbook's merged cell has it in its first row only."""
+        if "year" not in self._columns.parts:
+            return np.full(len(block.lines), self._columns.year)
+
+        def read(text: str) -> float:
+            return full_year(_whole(text), self._latest) if text or not self._columns.months_across else np.nan
+
+        numbers, codes = self._table.parse(block, self._columns.parts["year"], read)
+        years = pd.Series(np.array(numbers, float)[codes]).ffill().fillna(self._year_above or 0).to_numpy(int)
+        self._year_above = years[-1]
+        return years
+
+    def _midnights(self, block: Block, year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
         _, rows, codes = np.unique((year * 10_000 + month) * 10_000 + day, return_index=True, return_inverse=True)
         days = []
         for row in rows:
@@ -180,8 +283,14 @@ class Calendar:
                 days.append(midnight(year[row], month[row], day[row]))
             except ValueError as error:
                 cause = f"year {year[row]}, month {month[row]}, day {day[row]} is not a date. Correct the row."
-                raise self._table.fault(block.lines[row], self._columns.parts["year"], cause) from error
-        return np.array(days)[codes] + later * DAY_SECONDS
+                raise self._table.fault(block.lines[row], next(iter(self._columns.parts.values())), cause) from error
+        return np.array(days)[codes]
+
+    def _assembled(self, block: Block) -> np.ndarray:
+        month, day, later = self._numbers(block, "month"), self._numbers(block, "day"), 0
+        if "day" not in self._columns.parts and "day_of_year" in self._columns.parts:
+            month, later = np.ones_like(month), self._numbers(block, "day_of_year") - 1
+        return self._midnights(block, self._years(block), month, day) + later * DAY_SECONDS
 
     def _clocks(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         column = self._columns.parts["clock"]
@@ -193,16 +302,17 @@ class Calendar:
         return clock, offset
 
     def read(self, block: Block) -> Times:
+        """The time of each cell of rain in a block."""
         table, columns, everywhere = self._table, self._columns, np.ones((1, 1), bool)
         if columns.dates_across:
             try:
-                stamps = [read_stamp(table.names[column], self._order) for column in block.columns]
+                stamps = [read_stamp(table.names[column], self._order, self._latest) for column in block.columns]
             except ValueError as error:
                 raise InputError(f"{table.name}, header: {error}") from error
             return Times(*_arrays(stamps, np.arange(len(stamps))[:, None]), everywhere)
         if "date" in columns.parts:
             day, clock, offset = _arrays(
-                *table.parse(block, columns.parts["date"], lambda text: read_stamp(text, self._order))
+                *table.parse(block, columns.parts["date"], lambda text: read_stamp(text, self._order, self._latest))
             )
         else:
             day = self._assembled(block)
@@ -210,9 +320,14 @@ class Calendar:
         if "clock" in columns.parts:
             beside, its_offset = self._clocks(block)
             clock, offset = np.where(clock > 0, clock, beside), np.fmax(offset, its_offset)
-        if not columns.days_across:
+        elif "minute" in columns.parts:  # of the day
+            clock = 60 * self._numbers(block, "minute")
+        if columns.days_across:
+            months, later = _month_starts(day), np.array([[columns.days_across[i] - 1] for i in block.columns])
+        elif columns.months_across:  # `day` is so far in January, which has every day that a month can have
+            months = _month_starts(day) + np.array([[columns.months_across[i] - 1] for i in block.columns])
+            later = self._numbers(block, "day") - 1
+        else:
             return Times(day, clock, offset, everywhere)
-        month = _month_starts(day)
-        later = np.array([columns.days_across[column] - 1 for column in block.columns])[:, None]
-        day = month.astype("datetime64[s]").astype(np.int64) + later * DAY_SECONDS
-        return Times(day, clock, offset, _month_starts(day) == month)
+        day = months.astype("datetime64[s]").astype(np.int64) + later * DAY_SECONDS
+        return Times(day, clock, offset, _month_starts(day) == months)

@@ -22,7 +22,51 @@ INMET = (
     "REGIÃO:;CO\nESTAÇÃO:;GOIÁS\nCODIGO (WMO):;A011\nLATITUDE:;-18,5\nLONGITUDE:;-50,25\nDATA DE FUNDACAO:;15/07/06\n"
 )
 ECCC = '"Longitude (x)","Latitude (y)","Station Name","Climate ID",'
+DAYS = range(1, 32)
+GHCN_MONTH = "".join(f"VALUE{day},MFLAG{day},QFLAG{day},SFLAG{day}," for day in DAYS)
+ANA_MONTH = "".join(f"Chuva{day:02}{suffix};" for suffix in ("", "Status") for day in DAYS)
 CASES = {
+    "GHCN-Daily, .dly": Case(
+        "".join(f"USW00025333202102{element}  127  W 9000 XW{'-9999   ' * 29}\n" for element in ("TMAX", "PRCP")),
+        *("USW00025333", "2021-02-01T09:00", [12.7], ALASKA),
+    ),
+    "GHCN-Daily, .dly saved as CSV": Case(
+        f"id,year,month,element,{GHCN_MONTH}\nUSW00025333,2021,2,PRCP,127,,,W,9000,,X,W{',NA,,,' * 29}\n",
+        *("USW00025333", "2021-02-01T09:00", [12.7], ALASKA),
+    ),
+    "ECA&D": Case(
+        "STAID, SOUID,    DATE,   RR, Q_RR\n  1, 37886,20200101,  67,  0\n  1, 37886,20200102, 900,  1\n",
+        *("1", "2020-01-01T00:00", [6.7]),
+    ),
+    "USGS": Case(
+        "agency_cd\tsite_no\tdatetime\t5_00045_00006\t5_00045_00006_cd\n5s\t15s\t20d\t14n\t10s\n"
+        "USGS\t0540\t2020-01-01\t0.5\tA\n",
+        *("0540", "2020-01-01T00:00", [12.7]),
+    ),
+    "Met Éireann": Case(
+        "Station Name: HILL\nStation Height: 48 M\nLatitude:53.5  ,Longitude: -6.25\n\ndate:  -  09 to 09 utc\n"
+        "rain:  -  Precipitation Amount (mm)\ndos: - Snow amount (cm)\n\n"
+        "date,ind,rain,ind,dos\n16-aug-2003,0,1.1,0,0\n",
+        *("HILL", "2003-08-16T09:00", [1.1], {}, (53.5, -6.25)),
+    ),
+    "CEMADEN": Case(
+        "municipio;codEstacao;uf;nomeEstacao;latitude;longitude;datahora;valorMedida\n"
+        + "".join(
+            f"RIO;4204A;SC;Centro;-28,5;-49,25;2023-06-01 {time}:00.0;{mm}\n"
+            for time, mm in (("11:30", "0,00"), ("12:10", "0,20"), ("12:20", "1,40"), ("13:20", "0,00"))
+        ),
+        *("4204A", "2023-06-01T11:00", [0, 1.6, 0], {}, (-28.5, -49.25)),
+    ),
+    "ANA, a raw and a checked month": Case(
+        f"EstacaoCodigo;NivelConsistencia;Data;Total;{ANA_MONTH}\n"
+        f"29510;1;01/05/2020;0;5,0;6,0;7,0{';' * 29}1;1;1{';' * 29}\n"
+        f"29510;2;01/05/2020;0;4,0;;30,0{';' * 29}1;0;4{';' * 29}\n",
+        *("29510", "2020-05-01T00:00", [4, 6]),
+    ),
+    "DWD 10-minute, in Central European Time until 2000": Case(
+        "STATIONS_ID;MESS_DATUM;QN;RWS_DAU_10;RWS_10;eor\n  3;199907010010;1;-999;0.60;eor\n",
+        *("3", "1999-06-30T23:00", [0.6]),
+    ),
     "GHCN-Daily, ordered": Case(
         '"STATION","NAME","DATE","PRCP","TMAX"\n"USW00025333","SITKA, AK US","2021-01-01","0.50","44"\n',
         *("USW00025333", "2021-01-01T09:00", [12.7], ALASKA | {"units": "inch"}),
