@@ -74,7 +74,7 @@ def frame(coords: Mapping[Any, Any], step: np.timedelta64) -> xr.Dataset:
         if name in found.coords:
             found.coords[f"{name}_bnds"] = (*found[name].dims, "bnds"), found[name].values[..., None] + offsets
             found[name].attrs["bounds"] = f"{name}_bnds"
-    found["crs"] = (), np.int32(0), pyproj.CRS(WGS84).to_cf()
+    found["crs"] = (), np.int32(0), {"long_name": "coordinate reference system"} | pyproj.CRS(WGS84).to_cf()
     return found.assign_attrs(Conventions=CONVENTIONS)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from primer_ray.data import cf
-from primer_ray.export.places import Places
+from primer_ray.export.places import SeriesPlaces
 from primer_ray.export.selection import Selection
 
 # A chunk is what a reader must unpack to get any one value. At about this size it packs well and reads quickly.
@@ -28,7 +28,7 @@ def _time_axes(selection: Selection) -> dict[str, np.ndarray]:
     return {"time": cases.start}
 
 
-def _place_coordinates(places: Places) -> dict[str, xr.Variable]:
+def _place_coordinates(places: SeriesPlaces) -> dict[str, xr.Variable]:
     return {
         "name": xr.Variable("place", places.names, {"long_name": "name of the area or point"}),
         "place_lat": xr.Variable("place", places.lat, cf.COORDINATES["point_lat"]),

@@ -29,7 +29,7 @@ _LONGEST_SIDE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class Places:
+class SeriesPlaces:
     """The areas or points that each get a series.
 
     Attributes:
@@ -103,7 +103,7 @@ def _cell_shares(lat_edges: np.ndarray, lon_edges: np.ndarray, outline: shapely.
     return sparse.csr_array(shares.reshape(1, -1) / area.area)
 
 
-def at_areas(store: Store, areas: Mapping[str, shapely.Geometry], min_cover: float = MIN_COVER) -> Places:
+def at_areas(store: Store, areas: Mapping[str, shapely.Geometry], min_cover: float = MIN_COVER) -> SeriesPlaces:
     """Weight each cell by the area that it shares with each outline. Those too far off the grid are refused."""
     edges = cell_edges(store.lat, store.lon)
     shares = sparse.vstack([_cell_shares(*edges, outline) for outline in areas.values()], format="csr")
@@ -115,7 +115,7 @@ def at_areas(store: Store, areas: Mapping[str, shapely.Geometry], min_cover: flo
             "Check that their coordinates are longitude then latitude; or remove them, or lower --min-cover."
         )
     lon, lat = shapely.get_coordinates(shapely.point_on_surface(list(areas.values()))).T
-    return Places(list(areas), lat, lon, shares, min_cover)
+    return SeriesPlaces(list(areas), lat, lon, shares, min_cover)
 
 
 def _held_exactly(store: Store, held: xr.DataArray, points: pd.DataFrame) -> dict[int, int]:
@@ -129,7 +129,7 @@ def _held_exactly(store: Store, held: xr.DataArray, points: pd.DataFrame) -> dic
     return found
 
 
-def at_points(store: Store, points: pd.DataFrame) -> Places:
+def at_points(store: Store, points: pd.DataFrame) -> SeriesPlaces:
     """Give each point the store's members at that very position if it has them, or else those of the point's cell.
 
     Args:
@@ -154,4 +154,4 @@ def at_points(store: Store, points: pd.DataFrame) -> Places:
         logger.info("Rain at the exact position of: %s.", some_of(names[number] for number in exact))
     if in_cells := [name for number, name in enumerate(names) if number not in exact]:
         logger.info("Rain in the cell that holds: %s. The ensemble has no point there.", some_of(in_cells))
-    return Places(names, lat, lon, shares, exact=exact, at_points=held)
+    return SeriesPlaces(names, lat, lon, shares, exact=exact, at_points=held)

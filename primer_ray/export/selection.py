@@ -11,7 +11,7 @@ import numpy as np
 from primer_ray.config.section import first_instant, last_instant
 from primer_ray.data.manifest import some_of
 from primer_ray.errors import InputError
-from primer_ray.export.places import Places
+from primer_ray.export.places import SeriesPlaces
 from primer_ray.export.statistics import Statistic
 from primer_ray.tasks import progress_bar
 from primer_ray.verify.cases import Cases, blocks
@@ -67,7 +67,7 @@ class Selection:
     store: Store
     cases: Cases | None
     statistics: tuple[Statistic, ...] = ()
-    places: Places | None = None
+    places: SeriesPlaces | None = None
 
     @property
     def steps(self) -> int:
@@ -93,7 +93,10 @@ class Selection:
         series, _ = self.places.means(fields)
         if self.places.exact and self.places.at_points is not None:
             held = self.places.at_points.isel(point=list(self.places.exact.values()))
-            series[..., list(self.places.exact)] = held.to_numpy() if cases is None else read_cases(held, cases)
+            try:
+                series[..., list(self.places.exact)] = held.to_numpy() if cases is None else read_cases(held, cases)
+            except RuntimeError as error:  # what Zarr's codecs raise
+                raise InputError(f"{self.store.url} is damaged ({error}). Delete it and draw it again.") from error
         return series
 
     def stream(self) -> Iterator[tuple[slice, np.ndarray]]:

@@ -9,7 +9,7 @@ from pathlib import Path, PurePosixPath
 from primer_ray.errors import InputError, RunError
 from primer_ray.export.geotiff import write_geotiff
 from primer_ray.export.netcdf import write_netcdf
-from primer_ray.export.places import MIN_COVER, Places, at_areas, at_points
+from primer_ray.export.places import MIN_COVER, SeriesPlaces, at_areas, at_points
 from primer_ray.export.polygons import read_areas
 from primer_ray.export.selection import Selection, steps_between
 from primer_ray.export.statistics import parse_statistics
@@ -86,7 +86,7 @@ def export(
     write = _writer(target, is_series=bool(areas or points))
     chosen = () if statistics is None else parse_statistics(statistics)
     before, store = attributes(url), Store(url)
-    places: Places | None = None
+    places: SeriesPlaces | None = None
     if areas:
         places = at_areas(store, read_areas(areas, name, layer), MIN_COVER if min_cover is None else min_cover)
     elif points:

@@ -12,6 +12,7 @@ TOKEN_VARIABLE = "PRIMER_TOKEN"
 
 
 def is_loopback(host: str | None) -> bool:
+    """Whether an address or name can only mean this machine."""
     try:
         return ipaddress.ip_address(host or "").is_loopback
     except ValueError:
@@ -19,10 +20,12 @@ def is_loopback(host: str | None) -> bool:
 
 
 def configured_token() -> str | None:
+    """The secret that callers must send, if the environment sets one."""
     return os.environ.get(TOKEN_VARIABLE, "").strip() or None
 
 
 def require_token_for(host: str) -> None:
+    """Refuse to listen where other machines can call, unless there is a token."""
     if not is_loopback(host) and configured_token() is None:
         raise InputError(
             f"--host {host} lets other machines call the service. Set {TOKEN_VARIABLE} to a long secret, "

@@ -1,4 +1,4 @@
-"""The routes."""
+"""The routes of the HTTP service, and their OpenAPI description."""
 
 from collections.abc import Awaitable, Callable
 from importlib.metadata import version
@@ -36,6 +36,8 @@ _LIMITS = {
     "body_bytes": schemas.MAX_BODY_BYTES,
     "members": schemas.MAX_MEMBERS,
     "gauges": schemas.MAX_GAUGES,
+    "points": schemas.MAX_POINTS,
+    "backgrounds": schemas.MAX_BACKGROUNDS,
     "ensemble_values": schemas.MAX_ENSEMBLE_VALUES,
     "summary_values": schemas.MAX_SUMMARY_VALUES,
     "upload_values": schemas.MAX_UPLOAD_VALUES,
@@ -44,9 +46,13 @@ _LIMITS = {
 
 def _document_bodies(app: FastAPI) -> None:
     """FastAPI describes one kind of body for a route, and /forecast takes three."""
-    evidence = schemas.Evidence.model_json_schema(ref_template="#/components/schemas/{model}")
-    form = schemas.UploadOptions.model_json_schema()
-    form |= {"properties": {"file": _BINARY} | form["properties"], "required": ["file"]}
+    evidence, form = (
+        body.model_json_schema(ref_template="#/components/schemas/{model}")
+        for body in (schemas.Evidence, schemas.UploadOptions)
+    )
+    points = {"type": "string", "description": "CSV with the header station,lat,lon[,elevation], or a JSON list"}
+    form |= {"properties": {"file": _BINARY} | form["properties"] | {"points": points}, "required": ["file"]}
+    del form["$defs"]
     specification = app.openapi()
     specification["components"]["schemas"] |= evidence.pop("$defs")
     bodies = {schemas.JSON: evidence, FORM: form, FILE: _BINARY}
@@ -57,7 +63,13 @@ def _document_bodies(app: FastAPI) -> None:
 
 
 def create_app(description: dict[str, Any], ask: Callable[[Question], Awaitable[Reply]], token: str | None) -> FastAPI:
-    """The service for a model with this description. `ask` takes a question to that model."""
+    """Make the service for one model.
+
+    Args:
+        description: What `GET /model` says of the model.
+        ask: Takes a checked question to the model, wherever that runs, and brings back its reply.
+        token: The secret that callers must send; None to serve this machine alone.
+    """
     app = FastAPIOffline(title="PRIMER", version=version("primer-ray"), redoc_url=None)
     app.mount("/page", StaticFiles(directory=_PAGE))
 
@@ -83,7 +95,7 @@ def create_app(description: dict[str, Any], ask: Callable[[Question], Awaitable[
 
     @app.post("/forecast", dependencies=[Depends(admit)], responses=_RESPONSES)
     async def forecast(request: Request) -> Response:
-        """An ensemble from a background and gauges, or from a NetCDF or GRIB file.
+        """An ensemble from backgrounds and gauges, or from a NetCDF or GRIB file.
 
         With the file alone as the body, the form's fields go in the query string.
         """

@@ -17,6 +17,7 @@ FORM = "multipart/form-data"
 FILE = "application/octet-stream"
 _FILE_TYPES = (FILE, NETCDF, "application/netcdf", "application/x-grib", "application/x-grib2")
 _LISTS = ("quantiles", "thresholds")
+_MOST_FIELDS = 100  # several times as many as there are options
 
 
 def _limited(request: Request) -> Request:
@@ -50,6 +51,7 @@ def _options(request: Request, fields: Iterable[tuple[str, Any]] = ()) -> dict[s
 
 
 def _evidence(body: bytes, options: dict[str, Any]) -> Evidence:
+    """A JSON body, whose own options come before those of the query string."""
     try:
         given = from_json(body)
     except ValueError as error:
@@ -59,16 +61,30 @@ def _evidence(body: bytes, options: dict[str, Any]) -> Evidence:
     return Evidence.model_validate(options | given)
 
 
+async def _points_text(file: UploadFile) -> str:
+    try:
+        return (await file.read()).decode("utf-8-sig")
+    except UnicodeDecodeError:
+        raise HTTPException(422, "points: the file is not text in UTF-8. Save it as CSV in UTF-8.") from None
+
+
 async def _form(request: Request) -> Upload:
-    async with request.form(max_files=1, max_fields=100) as form:
-        files = [value for _, value in form.multi_items() if isinstance(value, UploadFile)]
-        if not files:
-            raise HTTPException(422, "file: attach a NetCDF or GRIB file")
-        fields = [(key, value) for key, value in form.multi_items() if isinstance(value, str)]
+    files, fields = [], []
+    async with request.form(max_files=2, max_fields=_MOST_FIELDS) as form:
+        for key, value in form.multi_items():
+            if isinstance(value, str):
+                fields.append((key, value))
+            elif key == "points":
+                fields.append((key, await _points_text(value)))
+            else:
+                files.append(value)
+        if len(files) != 1:
+            raise HTTPException(400 if files else 422, "file: attach one NetCDF or GRIB file")
         return Upload(await files[0].read(), UploadOptions.model_validate(_options(request, fields)))
 
 
 async def read_question(request: Request) -> Question:
+    """Read and check a request's body and options. What is wrong with them is raised as an `HTTPException`."""
     request = _limited(request)
     media_type = request.headers.get("content-type", FILE).partition(";")[0].strip().lower()
     try:

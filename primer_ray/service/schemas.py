@@ -1,21 +1,28 @@
 """What a request may hold, within which limits, and what comes back."""
 
+import csv
 import datetime as dt
+from collections import Counter
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, Field, field_validator, model_validator
+from pydantic import BaseModel, BeforeValidator, Field, TypeAdapter, field_validator, model_validator
+from pydantic_core import from_json
 
 from primer_ray.config.section import Moment, Name, Section
 
+# These bound the memory and the time that one caller can take from the others.
 MAX_BODY_BYTES = 64_000_000
 MAX_MEMBERS = 200
 MAX_GAUGES = 100_000
+MAX_POINTS = 1000
+MAX_POINTS_TEXT = 1_000_000
+MAX_BACKGROUNDS = 8
 MAX_LEVELS = 20
-# Members × steps × cells of one ensemble: 200 MB of float32.
+# Members × steps × (cells + points) of one ensemble: 200 MB of float32.
 MAX_ENSEMBLE_VALUES = 50_000_000
-# Maps × steps × cells of one JSON answer, which as Python floats take eight times the room.
+# Maps × steps × (cells + points) of one JSON answer, which as Python floats take eight times the room.
 MAX_SUMMARY_VALUES = 10_000_000
 # Values in an uploaded file once it is unpacked.
 MAX_UPLOAD_VALUES = 200_000_000
@@ -31,14 +38,50 @@ def _listed(given: Any) -> Any:
     return [part for part in given.split(",") if part.strip()] if isinstance(given, str) else given
 
 
+def _point_rows(given: Any) -> Any:
+    """Forms and query strings write points as text: a JSON list, or CSV with a header."""
+    if not isinstance(given, str):
+        return given
+    if len(given) > MAX_POINTS_TEXT:
+        raise ValueError(f"over the limit of {MAX_POINTS_TEXT:,} characters; send fewer points")
+    if given.lstrip().startswith("["):
+        return from_json(given)
+    try:
+        header, *rows = [row for row in csv.reader(given.splitlines(), skipinitialspace=True) if row]
+        points = [
+            {key: text if key == "station" else float(text) for key, text in zip(header, row, strict=True) if text}
+            for row in rows
+        ]
+    except (ValueError, csv.Error):
+        points = []
+    if not points:
+        raise ValueError("give a JSON list, or CSV with the header station,lat,lon and a point in each row")
+    return points
+
+
 Rain = Annotated[float, Field(ge=0, le=MAX_RAIN_MM, strict=True)]
 Latitude = Annotated[float, Field(ge=-90, le=90, strict=True)]
 Longitude = Annotated[float, Field(ge=-360, le=360, strict=True)]
+# In metres, from below the Dead Sea to above Everest; what lies beyond is a code for "missing".
+Elevation = Annotated[float, Field(ge=-500, le=9000, strict=True)]
 Probability = Annotated[float, Field(ge=0, le=1)]
 Threshold = Annotated[float, Field(ge=0, le=MAX_RAIN_MM)]
 
 
+class Point(Section):
+    """A place at whose exact position rain is wanted."""
+
+    station: str | None = Field(
+        None, pattern=r"^[^\x00-\x1f]{1,100}$", coerce_numbers_to_str=True, description="its name; else its number"
+    )
+    lat: Latitude
+    lon: Longitude
+    elevation: Elevation | None = Field(None, description="metres")
+
+
 class Options(Section):
+    """What to draw, and in which form to answer."""
+
     members: int = Field(50, ge=1, le=MAX_MEMBERS)
     seed: int = Field(0, ge=0, lt=2**32)
     method: Literal["auto", "conditional", "sdedit"] = "auto"
@@ -49,6 +92,17 @@ class Options(Section):
         [1.0, 10.0], description="mm per interval"
     )
     format: Literal["json", "netcdf"] = Field("json", description="summary maps, or all members")
+    points: Annotated[list[Point], Field(max_length=MAX_POINTS, fail_fast=True), BeforeValidator(_point_rows)] = Field(
+        [], description="in a form or a query string: this list as JSON, or CSV with a header"
+    )
+
+    @field_validator("points")
+    @classmethod
+    def _name_points(cls, points: list[Point]) -> list[Point]:
+        named = [one.model_copy(update={"station": one.station or str(number)}) for number, one in enumerate(points, 1)]
+        if repeated := [name for name, count in Counter(one.station for one in named).items() if count > 1]:
+            raise ValueError(f"several are named {repeated[0]!r}; give each a `station` of its own")
+        return named
 
 
 class Background(Section):
@@ -76,18 +130,41 @@ class Background(Section):
         return self
 
 
+_SEVERAL_BACKGROUNDS: TypeAdapter[list[Background]] = TypeAdapter(
+    Annotated[list[Background], Field(min_length=1, max_length=MAX_BACKGROUNDS, fail_fast=True)]
+)
+
+
 class Gauge(Section):
+    """One gauge's reading."""
+
     lat: Latitude
     lon: Longitude
     value: Rain | None = Field(description="mm per interval; null if the gauge did not report")
+    elevation: Elevation | None = Field(None, description="metres")
 
 
 class Evidence(Options):
-    """One interval's background, gauges, or both."""
+    """One interval's backgrounds, gauges, or both."""
 
     time: Moment = Field(description="start of the interval; UTC unless it has an offset")
-    background: Background | None = None
+    background: Background | list[Background] | None = Field(None, description="one, or several to be read together")
     gauges: list[Gauge] = Field([], max_length=MAX_GAUGES, fail_fast=True)
+
+    @property
+    def backgrounds(self) -> list[Background]:
+        return [self.background] if isinstance(self.background, Background) else self.background or []
+
+    @field_validator("background", mode="before")
+    @classmethod
+    def _read_backgrounds(cls, given: Any) -> Background | list[Background] | None:
+        # Left to pydantic, a fault would be reported once for each form that the field may have.
+        if not isinstance(given, list):
+            return None if given is None else Background.model_validate(given)
+        several = _SEVERAL_BACKGROUNDS.validate_python(given)
+        if len(several) > 1 and len({one.source for one in several} - {None}) < len(several):
+            raise ValueError("give each of several backgrounds a `source` of its own")
+        return several
 
     @field_validator("time", mode="wrap")
     @classmethod
@@ -119,11 +196,15 @@ class Reading(Section):
 
 
 class UploadOptions(Options, Reading):
+    """The fields that go with a file."""
+
     source: Name | None = Field(None, description="the model's name for this product, if it has one")
 
 
 @dataclass(frozen=True)
 class Upload:
+    """A NetCDF or GRIB file that was sent as the background."""
+
     content: bytes
     options: UploadOptions
 
@@ -131,10 +212,27 @@ class Upload:
 Question = Evidence | Upload
 
 
-class Summary(BaseModel):
-    """Each map is nested lists along `dims`, with null in cells that no source covers."""
+class MemberStatistics(BaseModel):
+    """Statistics of the members. Each is nested lists along `dims`, with null where no source covers."""
 
     dims: list[str]
+    mean: list[Any]
+    spread: list[Any] = Field(description="standard deviation of the members; null for one member")
+    quantiles: dict[str, list[Any]]
+    exceedance: dict[str, list[Any]] = Field(description="share of members above each threshold")
+
+
+class PointSummary(MemberStatistics):
+    """Statistics of the members at the points that were asked for, in their order."""
+
+    station: list[str]
+    lat: list[float]
+    lon: list[float]
+
+
+class Summary(MemberStatistics):
+    """The answer in JSON: maps of the members' statistics, each as nested lists along `dims`."""
+
     lat: list[float]
     lon: list[float]
     time: str | list[str] | None = Field(None, description="start of the interval, UTC")
@@ -144,19 +242,20 @@ class Summary(BaseModel):
     units: Literal["mm"]
     members: int
     seed: int
-    mean: list[Any]
-    spread: list[Any] = Field(description="standard deviation of the members; null for one member")
-    quantiles: dict[str, list[Any]]
-    exceedance: dict[str, list[Any]] = Field(description="share of members above each threshold")
+    points: PointSummary | None = None
     notes: list[str] = Field(description="what was assumed or left out")
 
 
 class Refusal(BaseModel):
+    """The answer to a request that cannot be met."""
+
     detail: str = Field(description="the field at fault, the cause and the remedy")
 
 
 @dataclass(frozen=True)
 class Reply:
+    """An HTTP response as plain data, which can pass from the model's process to the gateway's."""
+
     content: bytes
     media_type: str = JSON
     status: int = 200

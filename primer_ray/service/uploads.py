@@ -55,19 +55,28 @@ def _read(source: Source, domain: Domain, length: np.timedelta64) -> tuple[xr.Da
 
 
 def read_upload(upload: Upload, domain: Domain, length: np.timedelta64) -> tuple[xr.DataArray, list[str]]:
-    """The background, and the reader's notes. The sender has no say in the file's name or place."""
+    """Read an uploaded forecast or series. The sender has no say in the name or place that it is kept under.
+
+    Args:
+        upload: The file, and how to read it.
+        domain: The model's cells.
+        length: The model's interval, to which the file's steps are summed.
+
+    Returns:
+        The background in mm per interval, and the reader's notes on what it assumed.
+    """
     if not _SIGNATURE.match(upload.content):
         raise InputError("file: neither NetCDF nor GRIB. If it is an archive, unpack it first.")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "upload")
         path.write_bytes(upload.content)
 
-        def unplaced(text: str) -> str:
+        def without_path(text: str) -> str:
             return text.replace(str(path), "the upload")
 
         reading = upload.options.model_dump(include=set(Reading.model_fields), exclude_none=True)
         try:
             background, notes = _read(Source(path=str(path), **reading), domain, length)
         except InputError as error:
-            raise InputError(f"file: {unplaced(str(error))}") from error
-    return background, [unplaced(note) for note in notes]
+            raise InputError(f"file: {without_path(str(error))}") from error
+    return background, [without_path(note) for note in notes]

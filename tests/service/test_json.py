@@ -1,5 +1,6 @@
 import io
 import json
+import re
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from hypothesis import strategies as st
 from primer_ray.service import bodies, schemas
 
 BACKGROUND = {"lat": [44.05, 44.15], "lon": [6.05, 6.15, 6.25], "values": [[0, 1, 2], [10, 20, None]]}
+POINTS = [{"station": "Río", "lat": 44.11, "lon": 6.02, "elevation": 800}, {"lat": 44.02, "lon": 6.29}]
 GOOD = {"time": "2021-05-01", "background": BACKGROUND, "members": 5}
 
 
@@ -75,6 +77,45 @@ def test_silent_gauges_and_those_outside_are_left_out_and_the_latter_reported(cl
     assert "1 of 3 gauges" in summary["notes"][0]
 
 
+def test_a_gauge_may_give_its_elevation(client, ladder):
+    gauges = [{"lat": 44.1, "lon": 6.1, "value": 3, "elevation": 1250}, {"lat": 44.1, "lon": 6.2, "value": 4}]
+    client.post("/forecast", json=GOOD | {"gauges": gauges})
+    np.testing.assert_array_equal(ladder.gauges[["value", "elevation"]], [[3, 1250], [4, np.nan]])
+
+
+def test_several_backgrounds_reach_the_model_by_name_each_from_its_own_grid(client, ladder):
+    coarse = {"lat": [43, 45], "lon": [5, 7], "values": [[7, 7], [7, 7]], "source": "era5"}
+    summary = client.post("/forecast", json=GOOD | {"background": [BACKGROUND | {"source": "early"}, coarse]}).json()
+    assert (list(ladder.background), ladder.options["source"]) == (["early", "era5"], None)
+    assert (summary["mean"][0], summary["notes"]) == ([9, 10, 11], [])
+
+
+def test_points_get_statistics_of_their_own_and_members_in_netcdf(client, ladder):
+    body = GOOD | {"points": POINTS, "quantiles": [1], "thresholds": [110]}
+    assert client.post("/forecast", json=body).json()["points"] == {
+        "dims": ["point"],
+        "station": ["Río", "2"],
+        "lat": [44.11, 44.02],
+        "lon": [6.02, 6.29],
+        "mean": [112, 104],
+        "spread": [1.5811, 1.5811],
+        "quantiles": {"1": [114, 106]},
+        "exceedance": {"110": [0.8, 0]},
+    }
+    np.testing.assert_array_equal(ladder.points["elevation"], [800, np.nan])
+    rain = xr.load_dataset(io.BytesIO(client.post("/forecast?format=netcdf", json=body).content))["point_precipitation"]
+    np.testing.assert_array_equal(rain.sel(point="Río"), [[110, 111, 112, 113, 114]])
+    assert rain["point_lon"].values.tolist() == [6.02, 6.29]
+    assert "points" not in client.post("/forecast", json=GOOD).json()
+
+
+def test_every_schema_that_the_api_reference_names_is_in_it(client):
+    reference = client.get("/openapi.json")
+    named = set(re.findall(r'"\$ref":"([^"]*)"', reference.text))
+    assert "#/components/schemas/Point" in named
+    assert named <= {f"#/components/schemas/{name}" for name in reference.json()["components"]["schemas"]}
+
+
 @pytest.mark.parametrize(
     ("change", "named"),
     [
@@ -98,6 +139,14 @@ def test_silent_gauges_and_those_outside_are_left_out_and_the_latter_reported(cl
         ({"background": BACKGROUND | {"lat": [10.05, 10.15]}}, "background: no value"),
         ({"gauges": [{"lat": 44.1, "lon": 6.1}]}, "gauges.0.value"),
         ({"gauges": [{"lat": 6.1, "lon": 44.1, "value": 1}]}, "swapped"),
+        ({"gauges": [{"lat": 44.1, "lon": 6.1, "value": 1, "elevation": -9999}]}, "gauges.0.elevation"),
+        ({"background": [BACKGROUND, BACKGROUND | {"source": "era5"}]}, "a `source` of its own"),
+        ({"background": [BACKGROUND | {"values": [[0, 1, 2], [3, -1, 5]]}]}, "background.0.values.1.1"),
+        ({"background": [BACKGROUND | {"lat": [10.05, 10.15]}]}, "background.0: no value"),
+        ({"background": [BACKGROUND] * (schemas.MAX_BACKGROUNDS + 1)}, "at most 8"),
+        ({"points": [*POINTS, {"station": "far", "lat": 6.1, "lon": 44.1}]}, "): far."),
+        ({"points": POINTS[:1] * 2}, "several are named 'Río'"),
+        ({"points": POINTS[1:] * (schemas.MAX_POINTS + 1)}, "at most 1000"),
     ],
 )
 def test_bad_input_is_refused_by_name(client, change, named):

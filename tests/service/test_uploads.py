@@ -49,6 +49,25 @@ def test_a_forecast_s_members_come_with_the_bounds_of_each_lead_time(client):
     np.testing.assert_array_equal(bounds / np.timedelta64(1, "h"), [[0, 24], [24, 48]])
 
 
+SITES = 'station, lat, lon, elevation\r\n007,44.11,6.02,\r\n"Dam, east",44.02,6.29,800\r\n'
+LISTED = '[{"station": "007", "lat": 44.11, "lon": 6.02}, {"station": "Dam, east", "lat": 44.02, "lon": 6.29}]'
+
+
+@pytest.mark.parametrize(
+    "part", [(None, LISTED), (None, SITES), ("sites.csv", SITES.encode("utf-8-sig"))], ids=["JSON", "CSV", "a file"]
+)
+def test_a_form_takes_points(client, part):
+    points = client.post("/forecast", files={"points": part, "file": FORECAST}, data=OPTIONS).json()["points"]
+    assert (points["dims"], points["station"]) == (["init_time", "lead_time", "point"], ["007", "Dam, east"])
+    assert points["mean"] == [[[103, 103], [107, 107]]]
+
+
+@pytest.mark.parametrize("text", [b"44.1,6.1", b"lat,lon\n44,1,6,1", b"lat,lon\nnan,6", b"[{", b"\xff", b" "])
+def test_points_that_cannot_be_read_are_refused(client, text):
+    reply = client.post("/forecast", files={"file": FORECAST, "points": text}, data=OPTIONS)
+    assert (reply.status_code, reply.json()["detail"][:6]) == (422, "points")
+
+
 def test_a_series_is_summed_into_whole_days(client):
     series = netcdf([1, 2, 4, 8], "mm", time=pd.date_range("2021-05-01T12:00", periods=4, freq="12h"))
     summary = client.post("/forecast", content=series, params={"members": 1, "stamp": "start"}).json()

@@ -81,7 +81,7 @@ async function describeModel() {
   const model = await (await call("model")).json();
   const { members, source } = byId("form").elements;
   members.max = model.limits.members;
-  const products = Object.keys(model.sources).filter((name) => model.sources[name] !== "gauges");
+  const products = Object.keys(model.sources).filter((name) => ["grid", "forecast"].includes(model.sources[name]));
   source.replaceChildren(source.options[0], ...products.map((name) => element("option", name)));
   byId("model").textContent = model.simulated ? "This model was trained on simulated rain." : "";
 }
