@@ -45,6 +45,19 @@ class Entry(BaseModel):
     fitting_digest: str = ""
 
 
+def default_ensembles(kinds: dict[str, str]) -> dict[str, Ensemble]:
+    """From each source's kind: the first grid corrected and fused with the first gauges, and each forecast."""
+    grids, gauges, forecasts = (
+        [name for name in kinds if kinds[name] == one] for one in ("grid", "gauges", "forecast")
+    )
+    chosen = {"fused": Ensemble(background=grids[0], gauges=gauges[0])} if grids and gauges else {}
+    if grids:
+        chosen["corrected"] = Ensemble(background=grids[0])
+    elif gauges:
+        chosen["fused"] = Ensemble(gauges=gauges[0])
+    return chosen | {name: Ensemble(background=name) for name in forecasts}
+
+
 class Manifest(BaseModel):
     """The domain, time axis, periods and sources of a prepared store.
 
@@ -68,16 +81,8 @@ class Manifest(BaseModel):
         return [name for name, entry in self.sources.items() if entry.kind in kinds]
 
     def ensembles(self, config: Config) -> dict[str, Ensemble]:
-        """The config's ensembles; if it names none, the first grid corrected and fused, and each forecast."""
-        if config.ensembles:
-            return config.ensembles
-        grids, gauges = self.names("grid"), self.names("gauges")
-        chosen = {"fused": Ensemble(background=grids[0], gauges=gauges[0])} if grids and gauges else {}
-        if grids:
-            chosen["corrected"] = Ensemble(background=grids[0])
-        elif gauges:
-            chosen["fused"] = Ensemble(gauges=gauges[0])
-        return chosen | {name: Ensemble(background=name) for name in self.names("forecast")}
+        """The config's ensembles, or the default ones if it names none."""
+        return config.ensembles or default_ensembles({name: entry.kind for name, entry in self.sources.items()})
 
     def check_ensembles(self, config: Config) -> None:
         """Refuse a source in a role that its kind cannot play, before any time is spent on training."""

@@ -70,7 +70,7 @@ def place(name: str, record: GridRecord, domain: Domain) -> Placed:
     """Find the part of a record that lies on the domain, and the way there. `name` is for a message."""
     if record.mesh:
         remap = remapping(record.mesh, domain)
-        way = remap and regridding(remap.target.lat, remap.target.lon, domain)
+        way = regridding(remap.target.lat, remap.target.lon, domain) if remap else None
     else:
         remap, way = None, regridding(record.lat, record.lon, domain)
     if way is None:

@@ -20,7 +20,9 @@ from primer_ray.readers.record import Record
 _MONTHS = "|".join(name.lower() for name in (*calendar.month_name[1:], *calendar.month_abbr[1:]))
 # What differs between the files of one product: a tile's place, numbers other than a version, and months.
 _SERIAL = re.compile(rf"(?<![a-z])[ns]\d[\d_]*[ew]\d+|(?<![v\d])\d+|(?<![a-z])(?:{_MONTHS})(?![a-z])")
-_MAX_SPLIT = 8
+_MAX_SPLIT = 8  # files with like names that may turn out to be a source each
+# Any answer to these lets a file be opened, and none changes its kind or where it lies.
+_STAND_INS = {"stamp": "end", "timezone": "UTC", "units": "mm", "accumulation": "none", "interval": "1h"}
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,18 @@ class Product:
         """The keys that the problem names, and the source does not have yet."""
         named = dict.fromkeys(re.findall(r"`(\w+)[`:]", self.problem))
         return [key for key in named if key in Source.model_fields and key not in self.source.model_fields_set]
+
+
+def outline(product: Product) -> Record | StaticMap | None:
+    """A record that has the product's kind and places, though not its times or amounts; None if they are unknown."""
+    while product.problem:
+        if not (keys := {key: _STAND_INS[key] for key in product.keys_to_state[:1] if key in _STAND_INS}):
+            return None
+        try:
+            product = _open(**product.source.model_dump(exclude_unset=True), **keys)
+        except InputError:
+            return None
+    return product.record
 
 
 def _located(product: Product) -> int:

@@ -6,18 +6,19 @@ import logging
 import math
 import os
 import textwrap
+from collections.abc import Collection, Iterable
 
 import yaml
 
 from primer_ray.config import Config
 from primer_ray.data.domain import Domain
 from primer_ray.data.intervals import spell, usual
-from primer_ray.data.manifest import Entry, Manifest
+from primer_ray.data.manifest import Manifest, default_ensembles
 from primer_ray.data.regrid import spacing
 from primer_ray.errors import InputError, NoOverlapError
 from primer_ray.prepare.layout import plan
-from primer_ray.prepare.layout.extent import refined
-from primer_ray.prepare.products import Product, sort_into_products
+from primer_ray.prepare.layout.extent import choose_domain, refined
+from primer_ray.prepare.products import Product, outline, sort_into_products
 from primer_ray.readers.grids.static import StaticMap
 from primer_ray.readers.record import Record
 from primer_ray.store import storage
@@ -91,16 +92,26 @@ def _span(first: dt.datetime, last: dt.datetime) -> str:
     return f"[{first.isoformat()}, {last.isoformat()}]"
 
 
-def _layout_lines(layout: Manifest, domain: Domain) -> list[str]:
-    finer = f"  # finer than the grids' {layout.domain.resolution:g}, as the gauges or the terrain allow"
+def _domain_lines(coarse: Domain, records: Collection[Record], maps: Iterable[StaticMap]) -> list[str]:
+    """The grids' own cells, or finer ones where the gauges or the terrain allow."""
+    domain, by_kind = coarse, {kind: [one for one in records if one.kind == kind] for kind in ("grid", "gauges")}
+    if by_kind["grid"]:
+        sizes = [min(spacing(*one.tiles[0].cells.span())) for one in maps if one.is_elevation]
+        domain = refined(coarse, by_kind["gauges"], min(sizes, default=math.inf))
+    finer = f"  # finer than the grids' {coarse.resolution:g}, as the gauges or the terrain allow"
     north = domain.south + domain.rows * domain.resolution
     east = domain.west + domain.columns * domain.resolution
-    periods = {name: ", ".join(_span(*span) for span in spans) for name, spans in layout.periods.items()}
     return [
         f"domain:  # cell edges in degrees: {domain.rows} by {domain.columns} cells",
         f"  lat: [{domain.south}, {min(round(north, 8), 90)}]",
         f"  lon: [{domain.west}, {round(east - 360 * (east > 360), 8)}]",
-        f"  resolution: {domain.resolution}{finer * (domain != layout.domain)}",
+        f"  resolution: {domain.resolution}{finer * (domain != coarse)}",
+    ]
+
+
+def _time_lines(layout: Manifest) -> list[str]:
+    periods = {name: ", ".join(_span(*span) for span in spans) for name, spans in layout.periods.items()}
+    return [
         f"interval: {layout.interval}  # or any multiple of it",
         *(line for found in layout.findings for line in _comment(f"{found.source}: {found.message}")),
         "",
@@ -109,24 +120,29 @@ def _layout_lines(layout: Manifest, domain: Domain) -> list[str]:
     ]
 
 
-def _study_lines(layout: Manifest, config: Config) -> list[str]:
+def _study_lines(kinds: dict[str, str], config: Config) -> list[str]:
     lines = [
         f"holdout: {config.holdout}  # share of stations kept for testing, where no `role` column says which",
         f"model: {{preset: {config.model.preset}}}  # tiny, small (a laptop), base (one GPU) or paper",
         "",
         "ensembles:  # `background` is the grid or grids to correct, and `gauges` the readings to agree with",
     ]
-    for name, ensemble in layout.ensembles(config).items():
+    grids = [name for name, kind in kinds.items() if kind == "grid"]
+    for name, ensemble in default_ensembles(kinds).items():
         keys = ensemble.model_dump(include={"background", "gauges", "members"}, exclude_none=True)
-        if ensemble.background in (grids := layout.names("grid")) and len(grids) > 1:
+        if ensemble.background in grids and len(grids) > 1:
             keys["background"] = grids
         lines.append(f"  {name}: {yaml.safe_dump(keys, default_flow_style=True, width=200).strip()}")
     return lines
 
 
 def _worked_out(products: list[Product]) -> list[str]:
-    records = {product.name: product.record for product in products if isinstance(product.record, Record)}
-    if any(product.problem for product in products):
+    """The rest of the config, as far as it can be known before the user has filled in what is marked."""
+    opened = {product.name: outline(product) for product in products}
+    records = {name: one for name, one in opened.items() if isinstance(one, Record)}
+    series = {name: record for name, record in records.items() if record.kind != "forecast"}
+    unfinished = any(product.problem for product in products)
+    if None in opened.values() or (unfinished and not series):
         return _comment(
             "Once every source can be read, `domain`, `interval` and `periods` are worked out on each run, and the "
             "first grid is the background. State `domain` for cells finer than the grids', as terrain or dense gauges "
@@ -134,18 +150,19 @@ def _worked_out(products: list[Product]) -> list[str]:
         )
     config = Config.model_validate({"output": "runs", "sources": {one.name: one.source for one in products}})
     try:
-        layout = plan(config, records)
+        if unfinished:
+            domain = choose_domain(None, series)
+            times = _comment("Once every source can be read, `interval` and `periods` are worked out on each run.")
+        else:
+            layout = plan(config, records)
+            domain, times = layout.domain, _time_lines(layout)
     except NoOverlapError:
         raise
     except InputError as error:
         return _to_do(str(error))
-    entries = {name: Entry(kind=record.kind, digest="", fitting_digest="") for name, record in records.items()}
-    domain = layout.domain
-    if any(record.kind == "grid" for record in records.values()):
-        maps = [one.record for one in products if isinstance(one.record, StaticMap) and one.record.is_elevation]
-        terrain_size = min((min(spacing(*one.tiles[0].cells.span())) for one in maps), default=math.inf)
-        domain = refined(domain, [record for record in records.values() if record.kind == "gauges"], terrain_size)
-    return [*_layout_lines(layout, domain), "", *_study_lines(layout.model_copy(update={"sources": entries}), config)]
+    maps = [one for one in opened.values() if isinstance(one, StaticMap)]
+    kinds: dict[str, str] = {name: record.kind for name, record in records.items()}
+    return [*_domain_lines(domain, series.values(), maps), *times, "", *_study_lines(kinds, config)]
 
 
 def starter_config(files: list[str], config_path: str) -> str:

@@ -89,3 +89,10 @@ def test_cells_are_about_half_as_wide_as_gauges_lie_apart_within_a_limit(monkeyp
     lat, lon = np.random.default_rng(0).uniform(0, 30 * apart, (2, 900))
     finer = extent.refined(Domain(0, 0, 0.25, 4, 4), [SimpleNamespace(lat=lat, lon=lon)])
     assert (finer.resolution, finer.rows * finer.resolution) == (resolution, 1)
+
+
+def test_a_key_left_to_fill_in_holds_back_the_times_but_not_the_domain_or_the_backgrounds(tmp_path):
+    files = [save(cf_grid(RAIN, bounds=name == "b", units=""), tmp_path / f"{name}.nc") for name in "ab"]
+    config = load_config(started(tmp_path, files))
+    assert (config.domain.resolution, config.ensembles["corrected"].background) == (0.25, ["a", "b"])
+    assert (config.interval, config.periods.spans(), config.sources["a"].units) == (None, {}, None)

@@ -15,7 +15,7 @@ from primer_ray.prepare.preparation import prepare
 from primer_ray.readers import open_input
 from primer_ray.readers.grids import static as reader
 from primer_ray.readers.inspection import inspect
-from tests.files import cf_grid, config_of, showers, write_geotiff, write_ifs
+from tests.files import cf_grid, config_of, save, showers, write_geotiff, write_ifs
 
 DOMAIN = Domain(9.875, 19.875, 0.25, 3, 4)  # that of `cf_grid`
 LAT, LON = np.arange(8.05, 13, 0.1), np.arange(18.05, 23, 0.1)

@@ -75,7 +75,7 @@ class Loader:
 
 def times_in(text: str) -> tuple[list[np.datetime64], str]:
     """The times in a name, each as precise as it is written, and the rest of the name."""
-    times = []
+    times: list[np.datetime64] = []
     for pattern in (_DAY, _DAY_OF_YEAR, _WHOLE_MONTH):
         for match in pattern.finditer(text):
             part = match.groupdict()

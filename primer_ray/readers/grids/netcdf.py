@@ -4,7 +4,7 @@ import dataclasses
 import math
 import re
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -196,7 +196,7 @@ def describe(file: File, dataset: xr.Dataset, variable: str, source: Source) -> 
                 "Save one of them, or their mean, as a file of its own."
             )
     template = times["stamps"].transpose(*time_dims)
-    flat = {
+    flat: dict[str, Any] = {
         name: array.broadcast_like(template).transpose(*time_dims).to_numpy().astype("datetime64[s]").ravel()
         for name, array in times.items()
     }

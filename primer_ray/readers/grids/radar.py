@@ -108,8 +108,8 @@ def _import_knmi(stream: Any, place: str) -> tuple[np.ndarray, dict[str, Any]]:
             from pysteps.io.importers import import_knmi_hdf5
     except ImportError as error:
         raise InputError(
-            f"{place} is a KNMI radar composite, which is read with pysteps. Install it: `pip install pysteps`, "
-            "which needs a C compiler, or `conda install -c conda-forge pysteps`."
+            f"{place} is a KNMI radar composite, which is read with pysteps. Install it: "
+            "`conda install -c conda-forge pysteps`, or `pip install pysteps` given a C compiler with OpenMP."
         ) from error
     rain, _, about = import_knmi_hdf5(stream)
     return rain, about
