@@ -16,6 +16,7 @@ nav:
   - Start: index.md
   - How to:
       - Bring your data: data.md
+      - Read gridded products: grids.md
       - Read the report: verification.md
       - Export maps and series: export.md
       - Serve a model: serving.md

@@ -4,6 +4,7 @@ import logging
 import warnings
 from collections import Counter
 from pathlib import PurePosixPath
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -97,7 +98,7 @@ def _mended(polygons: list[shapely.Polygon]) -> np.ndarray:
     return shapely.make_valid(np.array(polygons, object), method="structure", keep_collapsed=False)
 
 
-def _as_name(value: object) -> str:
+def _as_name(value: Any) -> str:
     if np.ndim(value) or pd.isna(value):  # a list is no name
         return ""
     return str(int(value) if isinstance(value, float) and value.is_integer() else value).strip()
