@@ -29,6 +29,13 @@ def sum_into(
 
     A step is never split: it goes whole to the interval that it overlaps most. An interval is NaN unless its
     steps follow on without gap or overlap, add up to its length, and all have a value.
+
+    Args:
+        values: Amounts, (step, ...).
+        starts, ends: The bounds of each step.
+        first_start: The start of the first interval.
+        interval: The length of each.
+        n_steps: How many intervals there are.
     """
     length = np.timedelta64(interval, "s")
     starts, ends = np.asarray(starts, "datetime64[s]"), np.asarray(ends, "datetime64[s]")

@@ -1,4 +1,7 @@
-"""The most rain that can fall, and the check of a caller's amounts against it."""
+"""The most rain that can fall, and the checks of amounts against it.
+
+The envelope is that of Jennings (1950), World's greatest observed point rainfalls, Monthly Weather Review 78, 4-5.
+"""
 
 from dataclasses import dataclass
 
@@ -11,6 +14,8 @@ from primer_ray.errors import InputError
 
 # Records get broken, and a real extreme is the most valuable reading there is.
 RECORD_MARGIN = 2
+# Arithmetic and packing leave amounts this far below zero.
+_ROUNDING_MM = 0.01
 
 
 def world_record(length: np.ndarray) -> np.ndarray:
@@ -24,7 +29,7 @@ def checked_rain(values: ArrayLike, length: np.timedelta64, name: str) -> np.nda
         rain = np.asarray(values, float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name}: the values are not numbers ({error}).") from error
-    if (wrong := (rain < -0.01) | (rain > RECORD_MARGIN * world_record(np.asarray(length)))).any():
+    if (wrong := (rain < -_ROUNDING_MM) | (rain > RECORD_MARGIN * world_record(np.asarray(length)))).any():
         raise InputError(
             f"{name}: {rain[wrong][0]:g} is no amount of rain in mm per {spell(length)}. "
             "Give missing values as NaN, or as null in JSON."
@@ -34,7 +39,13 @@ def checked_rain(values: ArrayLike, length: np.timedelta64, name: str) -> np.nda
 
 @dataclass
 class Limits:
-    """Blanks readings below zero or far above the world record, and counts them for each station."""
+    """Blanks readings below zero or far above the world record, and counts them for each station.
+
+    Attributes:
+        negative: The readings below zero, which are dropped.
+        impossible: Those over twice the world record, which are dropped.
+        extreme: Those between once and twice the record, which are kept.
+    """
 
     negative: np.ndarray
     impossible: np.ndarray
@@ -42,6 +53,7 @@ class Limits:
 
     @classmethod
     def of(cls, n_stations: int) -> "Limits":
+        """With nothing counted yet."""
         return cls(*np.zeros((3, n_stations), int))
 
     def screen(self, values: np.ndarray, lengths: np.ndarray) -> np.ndarray:
@@ -54,6 +66,7 @@ class Limits:
         return np.where(negative | impossible, np.float32(np.nan), values)
 
     def findings(self, name: str, ids: np.ndarray) -> list[Finding]:
+        """What has been counted so far, for the source `name` whose stations have these ids."""
         remedy = "If they are a code for no reading, add it to `missing`."
         checks = (
             ("negative values", self.negative, True, "Dropped negative readings at {}. " + remedy),

@@ -28,8 +28,8 @@ class Loss:
     remedy: str = ""
 
     def __str__(self) -> str:
-        held = f" ({self.mm:,.1f} mm in all)" if self.mm else ""
-        return f"Dropped {self.readings:,} readings that {self.why}{held}."
+        held = f", with {self.mm:,.1f} mm in all" if self.mm else ""
+        return f"Dropped readings that {self.why}: {self.readings:,}{held}."
 
 
 def require_small_loss(place: str, losses: Iterable[Loss], kept_mm: float, source: Source) -> None:

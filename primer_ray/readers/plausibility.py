@@ -25,6 +25,8 @@ _MIN_STEPS = 12
 _WIDESPREAD = 0.25
 # Less than any gauge resolves, in mm a day.
 _DRY_MM = 0.05
+# Packed grids store a dry step as some tiny amount, always the same.
+_PACKING_MM = 0.005
 _YEAR_DAYS = 365.25
 
 
@@ -74,17 +76,20 @@ def _sample(record: Record) -> list[_Series]:
 def _only_rises(series: _Series) -> bool:
     """Whether it is a running total. Rain falls back after about half of its wet steps; a total only at a reset."""
     before, change = series.mm[:-1], np.diff(series.mm)
-    wet = (before > 0) & (series.ends[:-1] == series.starts[1:])
+    wet = (before > _PACKING_MM) & (series.ends[:-1] == series.starts[1:])
     rises, flats, falls = ((wet & which).sum() for which in (change > 0, change == 0, change < 0))
     # A storm that builds for hours has no flat stretch, and a stuck gauge no rises.
     if wet.sum() < _MIN_STEPS or rises < 3 or (not flats and rises < 2 * _MIN_STEPS):
         return False
-    fall_clocks = (series.starts[1:] - series.starts[1:].astype("datetime64[D]"))[wet & (change < 0)]
-    # Summer time moves a daily reset between two times of day.
-    resets_daily = (
-        falls >= 4 and len(set(fall_clocks)) <= 1 + (falls >= 20) and usual(np.diff(series.starts)) < 8 * HOUR
-    )
-    return bool(resets_daily or (falls <= 0.1 * wet.sum() and falls <= rises / 2))
+    if falls <= 0.1 * wet.sum() and falls <= rises / 2:
+        return True
+    # A total of the day falls at one time of day; or at two, with summer time.
+    clocks = set((series.starts[1:] - series.starts[1:].astype("datetime64[D]"))[wet & (change < 0)])
+    if falls >= 4 and len(clocks) <= 1 + (falls >= 20) and usual(series.ends - series.starts) < 8 * HOUR:
+        return True
+    # A weighing gauge's total trembles, and so falls often; but never far.
+    span, below_peak = np.ptp(series.mm), np.maximum.accumulate(series.mm) - series.mm
+    return bool(falls >= 2 * _MIN_STEPS and np.quantile(below_peak, 0.95) < span / 20 < np.median(series.mm) / 2)
 
 
 def _is_another_quantity(series: _Series) -> bool:
@@ -97,14 +102,14 @@ def _is_another_quantity(series: _Series) -> bool:
     variation = amounts.std() / amounts.mean()
     if not series.is_daily_or_shorter:
         return bool(variation < 0.2)  # monthly rain varies by a third even where it has no seasons
-    # On the wettest coasts, daily rain still varies by more than its mean, and forgets the day before.
+    # On the wettest coasts, daily rain still varies by about its mean, and forgets the day before.
     return bool(variation < 0.5 or pd.Series(amounts).rank().autocorr() > 0.7)
 
 
 def _is_beyond_any_climate(series: _Series) -> bool:
-    return series.days >= 5 and series.mm.clip(0, np.quantile(series.mm, 0.95)).sum() > world_record(
-        (series.ends - series.starts).sum()
-    )
+    """Whether its total is over the world record for so long a time, even with its few largest values cut down."""
+    total = series.mm.clip(0, np.quantile(series.mm, 0.95)).sum()
+    return bool(series.days >= 5 and total > world_record((series.ends - series.starts).sum()))
 
 
 def _multiples_of(step: float, amounts: np.ndarray) -> bool:
@@ -122,11 +127,11 @@ def _likelier_units(series: _Series) -> str | None:
     if wet_days.max() < 0.5 and not _multiples_of(0.01, wet):
         return "m"
     # A desert has few wet days, not small ones; and gauges in mm do not resolve hundredths.
-    in_hundredths = (_multiples_of(0.01, wet) or np.isclose(wet, 0.01, rtol=0.15).mean() > 0.2) and not _multiples_of(
-        0.05, wet
-    )
+    tips_of_a_hundredth = np.isclose(wet, 0.01, rtol=0.15).mean() > 0.2
+    in_hundredths = (tips_of_a_hundredth or _multiples_of(0.01, wet)) and not _multiples_of(0.05, wet)
     if wet_days.max() < 15 and wet_days.mean() < 1 and in_hundredths:
         return "inch"
+    # The few places with four metres a year seldom round their readings to whole millimetres.
     yearly = daily.sum() / series.days * _YEAR_DAYS
     if series.days >= 300 and yearly > 4000 and wet_days.max() > 250 and wet_days.mean() > 35 and _multiples_of(1, wet):
         return "0.1mm"

@@ -30,6 +30,7 @@ def summary(tmp_path, columns, step="D", **stated):
         pytest.param(random.gamma(5, 40, N).round(), "MS", id="monthly sums"),
         pytest.param(RAIN.round(), "D", id="whole millimetres"),
         pytest.param(np.r_[0, 1:18, 9, 0], "h", id="a storm that builds for hours"),
+        pytest.param(np.r_[[0] * 30, 1, 2, 3, [0] * 30] + 1e-4, "h", id="a shower in a packed grid"),
         pytest.param(np.r_[RAIN[:50], [7.0] * 350], "D", id="a stuck gauge"),
     ],
 )
@@ -45,6 +46,7 @@ def test_odd_rain_passes_with_no_name_and_no_units(tmp_path, mm, step):
         pytest.param(np.convolve(RAIN**2, 0.9 ** np.arange(80))[:N] / 99 + 1, "D", "not behave", id="a river"),
         pytest.param(random.normal(740, 2, N), "MS", "not behave like rain", id="monthly pressure"),
         pytest.param(RAIN.cumsum(), "D", "`accumulation`", id="a counter"),
+        pytest.param(RAIN.cumsum() / 9 + random.normal(0, 0.3, N), "h", "`accumulation`", id="a weighing gauge"),
         pytest.param(RAIN.reshape(-1, 8).cumsum(axis=1).ravel(), "3h", "`accumulation`", id="totals of each day"),
         pytest.param((RAIN / 25.4).round(2), "D", "`units` to inch", id="inches"),
         pytest.param(RAIN / 1000, "D", "`units` to m ", id="metres"),

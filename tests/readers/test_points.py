@@ -39,6 +39,10 @@ def test_heights_are_in_metres_and_codes_are_blank(tmp_path, label, cell, metres
     assert sites["elevation"][0] == pytest.approx(metres, nan_ok=True)
 
 
+def test_a_point_in_a_height_marks_thousands_where_latitudes_have_commas(tmp_path):
+    assert points(tmp_path, "name;lat;lon;altitud\nPuno;-15,8;-70,0;3.820\n")["elevation"][0] == 3820
+
+
 @pytest.mark.parametrize(
     ("rows", "cause"),
     [

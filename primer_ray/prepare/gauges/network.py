@@ -11,11 +11,13 @@ from primer_ray.data.manifest import Finding, some_of
 from primer_ray.errors import InputError
 
 EARTH_RADIUS_KM = 6371.0
+# The gauges that can witness an outage: enough to outvote a faulty one, and near enough to share a wet fortnight.
 NEIGHBOURS = 8
 NEIGHBOURHOOD_KM = 100.0
 
 
 def _roles(stations: pd.DataFrame, holdout: float) -> np.ndarray:
+    """As listed; or else the `holdout` share with the lowest hashes of their ids is `test`."""
     if (stations["role"] != "").any():
         return stations["role"].replace("", "assimilate").to_numpy(str)
     lots = [hashlib.sha256(station.encode()).hexdigest() for station in stations["station"]]

@@ -75,6 +75,11 @@ def prepare_gauges(
     """Check the readings, and write `prepared/NAME.zarr` and `prepared/NAME.parquet`.
 
     Args:
+        name: What the config calls the source.
+        record: Its readings.
+        layout: The domain, time axis and periods.
+        config: For `output` and `holdout`.
+        mapper: Shares out the search for faulty runs.
         with_terrain: The config has a static source. Only then does a model read the stations' heights,
             and so only then are they part of the digests.
     """

@@ -42,6 +42,7 @@ class _Watch:
         self.found: list[Run] = []
 
     def see(self, step: int, values: np.ndarray) -> None:
+        """Take one step's readings, (station,), ending the runs that they break."""
         present = ~np.isnan(values)
         changed = np.flatnonzero(present & (values != self.value))
         self.close(changed, step)
@@ -54,6 +55,7 @@ class _Watch:
         self.sums[:-1, 1] += present
 
     def close(self, stations: np.ndarray, stop: int) -> None:
+        """End these stations' runs before step `stop`, and keep those that are faults."""
         stations = stations[self.readings[stations] > 1]
         value, readings = self.value[stations], self.readings[stations]
         # A gauge that reports on wet days alone repeats itself by chance, over a long time.

@@ -80,7 +80,7 @@ AGENCIES = (
     Agency("GHCN-Daily", ("station", "date"), "prcp", {}, _GHCN_UNITS | _LOCAL, _GHCN_ID, void=_GHCN_FAILED),
     Agency("GHCN-Daily", ("date", "datatype"), "value", {}, _GHCN_UNITS | _LOCAL, _GHCN_ID, void=_GHCN_FAILED),
     Agency("GHCN-Daily", ("element", "qflag1"), "value1", _TENTHS, _LOCAL, _GHCN_ID, void=("qflag{day}", "[A-Z]")),
-    Agency("ECA&D", ("souid", "date", "q rr"), "rr", _TENTHS, void=("q rr", "[19]")),
+    Agency("ECA&D", ("souid", "date"), "rr", _TENTHS, void=("q rr", "[19]")),
     Agency("USGS", ("agency cd", "site no"), r"(.* )?00045( 0000[06])?", {"units": "inch"}),
     Agency("KNMI hourly", ("stn", "yyyymmdd", "hh?"), "rh", _ending("1h", "0.1 mm"), trace=-1),
     Agency("KNMI daily", ("stn", "yyyymmdd"), "rh", _days("00:00", units="0.1 mm"), trace=-1),

@@ -237,9 +237,8 @@ class Collection:
         is_logger = running or times.sums_rows or settled.absent == "dry"
         if is_logger and self._unit.seconds:
             raise InputError(f"{name} holds rates, in {settled.units}, which cannot be summed. Correct `units`.")
-        record = (LoggerRecord if is_logger else SpooledRecord)(
-            name, self._spool, times, self._table_of_stations(), settled
-        )
+        kind = LoggerRecord if is_logger else SpooledRecord
+        record = kind(name, self._spool, times, self._table_of_stations(), settled)
         if isinstance(record, LoggerRecord) and times.sums_rows and not (self.uneven or settled.absent == "dry"):
             record.require_uneven_rows()
         notes, losses = record.audit()

@@ -2,13 +2,17 @@
 
 import re
 
+import numpy as np
+
 from primer_ray.config import Source
 from primer_ray.config.source import time_zone
+from primer_ray.data.intervals import DAY, HOUR, SECOND, spell, usual
 from primer_ray.errors import InputError
 from primer_ray.readers.gauges import vocabulary as names
 from primer_ray.readers.gauges.dates import readings
 from primer_ray.readers.gauges.layout import Layout
 from primer_ray.readers.gauges.table import Table
+from primer_ray.readers.gauges.times import Times
 from primer_ray.readers.gauges.vocabulary import words
 from primer_ray.readers.grids.units import parse_unit
 
@@ -126,6 +130,20 @@ def _labelled_interval(table: Table, layout: Layout) -> str | None:
     if len(lengths) > 1:
         raise InputError(f"{table.name}: its rows cover different lengths of time. Sum them into one interval.")
     return next((f"{minutes}min" for minutes in lengths if minutes), None)
+
+
+def require_own_spacing(table: Table, layout: Layout, settled: Source, times: Times) -> None:
+    """Refuse a column like `rain_24h` on rows that are some other number of hours apart."""
+    window = re.search(r"\b(\d+) ?(?:h|hrs?|hours?|horas?)\b", table.keys[layout.values[0]])
+    gaps = np.diff(np.unique(times.day + times.clock))
+    if not window or layout.wide or settled.interval or len(gaps) < 3 or "/" in (settled.units or ""):
+        return
+    # On daily rows, `rain 9h` is when the gauge was read.
+    if (apart := usual(gaps * SECOND)) < DAY - HOUR and apart != int(window[1]) * HOUR:
+        raise InputError(
+            f"{table.name}: {table.names[layout.values[0]]!r} is named as a total over {window[1]} hours, and its "
+            f"rows are {spell(apart)} apart. Keep rows that do not overlap, and set `interval` to what one covers."
+        )
 
 
 def settle(table: Table, layout: Layout, source: Source, zoned: bool, in_cells: str | None) -> Source:

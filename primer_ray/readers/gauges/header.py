@@ -15,6 +15,9 @@ _MAX_SUBHEADS = 8
 # Where a table says when and where: at its left edge or, rarely, its right.
 _EDGE_COLUMNS = 16
 
+# A table with months across is made by hand, and has few lines above it.
+_MAX_TITLE_ROWS = 40
+
 _UNITS_OF_PLACE = re.compile(r"(deg[a-z]*\b|decimal|dd|north|n|m|wgs84| )*")
 _GHCN_COLUMNS = ["ID", "DATE", "ELEMENT", "DATA_VALUE", "M_FLAG", "Q_FLAG", "S_FLAG", "OBS_TIME"]
 
@@ -53,8 +56,10 @@ def is_spelled_date(text: str) -> bool:
 
 def months_across(cells: list[str]) -> dict[int, int]:
     """The month of each column that is named as one, if each of the twelve has one such column."""
+    if not 12 <= sum(len(cell) > 2 and cell[0].isalpha() for cell in cells[:100]) < 60:
+        return {}
     months = {}
-    for column, cell in enumerate(cells if len(cells) < 60 else []):
+    for column, cell in enumerate(cells[:100]):
         # `Jan`, `Januar (mm)` or `rain_jan`, but not `Jan Smuts`.
         rest = [word for word in words(cell).split() if not find([word], names.RAIN, names.VALUE)]
         with contextlib.suppress(ValueError):
@@ -83,7 +88,14 @@ def _is_subhead(row: list[str]) -> bool:
     described = find([label], names.LAT, names.LON, names.EASTING, names.NORTHING, names.ROLE, names.UNITS, names.ASIDE)
     if described and not find([words(row[column]) for column in _edges(row)], *names.DATE, names.YEAR):
         return True
-    return any(row[1:]) and {cell.strip("()[]") for cell in row[1:]} <= {"", "mm", "in", "inch", "inches"}
+    return bool(set(row[1:]) - {"", "-"}) and {cell.strip("()[]") for cell in row[1:]} <= {
+        "",
+        "-",
+        "mm",
+        "in",
+        "inch",
+        "inches",
+    }
 
 
 def _first_data(rows: Rows, row: int, dated: int) -> int:
@@ -118,7 +130,7 @@ def _by_dates_across(rows: Rows) -> Header | None:
 
 
 def _by_months_across(rows: Rows) -> Header | None:
-    row = next((i for i, cells in enumerate(rows[:-1]) if len(cells) > 12 and months_across(cells)), None)
+    row = next((i for i, cells in enumerate(rows[:-1][:_MAX_TITLE_ROWS]) if months_across(cells)), None)
     data = None if row is None else next((i for i in range(row + 1, len(rows)) if not _is_subhead(rows[i])), None)
     return None if row is None or data is None else _header(rows, row, data)
 

@@ -192,7 +192,11 @@ def lay_out(table: Table, source: Source, is_listed: Callable[[str], bool]) -> L
         others = set(find(unlisted.keys, names.OTHER_WEATHER)) if listed - taken else set()
         values = [column for column in candidates if column not in others]
         _refuse_odd_stations(table, values, bool(listed))
-        ignored = [table.names[column] for column in sorted({*free} - {*values}) if table.seen(column)]
+        ignored = [
+            table.names[column] or f"column {column + 1}"
+            for column in sorted({*free} - {*values})
+            if table.seen(column)
+        ]
         about, site, agency = {part: about[part] for part in {"units"} & {*about}}, {}, None
     elif times.across:
         wide, values = False, times.across

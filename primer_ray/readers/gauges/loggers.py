@@ -184,6 +184,13 @@ class LoggerRecord(GaugeRecord):
                 f"{self._name} was read as running totals, yet they fall {tally.falls:,} times and rise "
                 f"{tally.rises:,}. {remedy or 'Correct `accumulation`'}; or set `max_loss` to drop those steps."
             )
+        length = (self.ends[0] - self.starts[0]) // SECOND
+        after_gaps = sum(count for seconds, count in tally.spacings.items() if seconds > 1.5 * length)
+        if after_gaps > max(10, tally.spacings.total() / 4) and not (self._source.interval or self._source.absent):
+            raise InputError(
+                f"{self._name} has rows at uneven times. Set `interval` to the longest usual time between them, like "
+                "1h, to sum them into steps of that length; or `absent` to dry, if it has a row only when it rains."
+            )
         losses = [
             Loss("are running totals which fell, and so were reset at an unknown time", tally.falls),
             Loss("are running totals after a gap, whose rain belongs to no one step", tally.gaps, tally.mm_in_gaps),

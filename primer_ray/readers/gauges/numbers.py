@@ -182,9 +182,10 @@ def read_height(text: str, label: str = "", latitude: str = "") -> float:
     Args:
         text: The cell, like `412`, `1,234.5` or `1350 ft`.
         label: The name of its column, which may say feet.
-        latitude: The same row's latitude, whose decimal mark tells 1,234 from 1.234.
+        latitude: The same row's latitude or northing, whose decimal mark tells 1,234 from 1.234.
     """
-    height, units = _length(text, "," if "," in latitude else ".") or (math.nan, "")
+    decimal_comma = latitude.count(".") > 1 or (latitude.count(",") == 1 and "." not in latitude.partition(",")[2])
+    height, units = _length(text, "," if decimal_comma else ".") or (math.nan, "")
     metres = height * (_METRES_IN_A_FOOT if re.search(r"\b(ft|feet|foot)\b", units or words(label)) else 1)
     is_code = re.match(r"(-99+|9999+)\.", f"{height:f}")
     return metres if _LOWEST_M <= metres <= _HIGHEST_M and not is_code else math.nan

@@ -109,5 +109,5 @@ def read_site(cells: Mapping[str, str], crs: str | None, height_label: str = "")
         role = read_role(cells["role"]) if "role" in cells else ""
     except ValueError as error:
         raise SiteError("role", error) from error
-    height = read_height(cells.get("elevation", ""), height_label, cells.get("lat", ""))
+    height = read_height(cells.get("elevation", ""), height_label, cells.get("lat") or cells.get("y", ""))
     return Site(*_coordinates(cells, crs), role, height)

@@ -12,14 +12,14 @@ from primer_ray.data.manifest import some_of
 from primer_ray.errors import InputError
 from primer_ray.readers.gauges import vocabulary as names
 from primer_ray.readers.gauges.collection import Collection
-from primer_ray.readers.gauges.conventions import settle, units_in
+from primer_ray.readers.gauges.conventions import require_own_spacing, settle, units_in
 from primer_ray.readers.gauges.flags import find_flags
 from primer_ray.readers.gauges.layout import Layout, NoRainError
 from primer_ray.readers.gauges.numbers import Amounts, Unreadable
 from primer_ray.readers.gauges.places import Site, SiteError
 from primer_ray.readers.gauges.stations import listed_above, read_id, site_from_labels, sites_in, stated_above
 from primer_ray.readers.gauges.table import Block, Table, as_text, distinct, encode
-from primer_ray.readers.gauges.times import Calendar, Times
+from primer_ray.readers.gauges.times import Calendar, Times, whole_number
 from primer_ray.readers.gauges.vocabulary import words
 from primer_ray.readers.grids.units import parse_unit
 
@@ -102,7 +102,7 @@ class TableReading:
             words(element) == words(variable) if variable and chosen else bool(names.RAIN.fullmatch(words(element)))
         )
         self._elements[element] = is_rain
-        if not chosen and sum(self._elements.values()) > 1:
+        if len({words(kind) for kind, rain in self._elements.items() if rain}) > 1:
             choice = " or ".join(sorted(repr(kind) for kind, rain in self._elements.items() if rain))
             raise InputError(f"{self._table.name} holds several kinds of rain. Set `variable` to {choice}.")
         return is_rain
@@ -124,7 +124,7 @@ class TableReading:
         rows = zip(
             *(as_text(cells[key]) for key in (about["station"], *self._layout.times.parts.values())), strict=True
         )
-        levels, codes = self._table.parse(block, about["revision"], int)
+        levels, codes = self._table.parse(block, about["revision"], whole_number)
         filled = ~_blanks(block.values).reshape(-1, len(block.lines))
         return zip(rows, (filled * np.array(levels)[codes]).T, strict=True)
 
@@ -157,6 +157,7 @@ class TableReading:
         self._zoned = not np.isnan(times.offset).any()
         in_cells = min(self._units | self._amounts.suffixes, default=None)
         self._settled = settle(self._table, self._layout, self._source, self._zoned, in_cells)
+        require_own_spacing(self._table, self._layout, self._settled, times)
         self._collection.named_as_rain &= self._layout.named_as_rain
         self._collection.uneven |= bool(self._layout.agency and self._layout.agency.uneven)
         self._collection.begin(self._table.name, self._settled, self._zoned)
@@ -182,7 +183,7 @@ class TableReading:
         if (agency := self._layout.agency) and agency.ahead_until and not self._source.timezone:
             date, hours = agency.ahead_until
             seconds = seconds - 3600 * hours * (seconds < np.datetime64(date, "s").astype(np.int64))
-        blank = _blanks(block.values).reshape(values.shape) if self._source.absent == "dry" else False
+        blank = _blanks(block.values).reshape(values.shape) if self._source.absent == "dry" else np.array(False)
         cells = [seconds, stations, values, self._flagged(block, values), blank]
         if not times.exists.all():
             # Days that do not exist are filled with zeros, or with codes like 99.9.

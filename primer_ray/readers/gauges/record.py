@@ -78,8 +78,8 @@ class _Habits:
 
         follows = np.vstack([self.last == numbers[0] - 1, present[:-1] & (np.diff(numbers) == 1)[:, None]])
         wet = values > 0
-        self.dry_after_gap += np.count_nonzero(present & ~follows & ~wet)
-        self.wet_after_gap += np.count_nonzero(wet & ~follows)
+        self.dry_after_gap += int(np.count_nonzero(present & ~follows & ~wet))
+        self.wet_after_gap += int(np.count_nonzero(wet & ~follows))
         self.last = np.where(present.any(axis=0), numbers[::-1][present[::-1].argmax(axis=0)], self.last)
         self.readings += present.sum(axis=0)
         self.wet += wet.sum(axis=0)
@@ -167,7 +167,7 @@ class SpooledRecord(GaugeRecord):
             raise InputError(
                 f"{self._name}: {self.stations['station'].iloc[station]} reports every "
                 f"{spell(habits.stride[station] * length)}, and other stations every {spell(length)}. Give each "
-                "interval a source of its own, or set `interval` to the longest, to sum the others into it."
+                "interval a source of its own."
             )
         if habits.omit_dry_steps and length <= DAY and not self._source.absent:
             raise InputError(

@@ -173,7 +173,7 @@ def timeline(name: str, keys: np.ndarray, source: Source, dated: bool, zoned: bo
         )
     notes = _assumptions(source, zoned, monthly)
     if is_log and dated and not monthly:
-        keys = np.union1d(keys, np.arange(keys[0], keys[-1], key_of(length // SECOND)))
+        keys = np.union1d(keys, key_of(np.arange(stamp_of(keys).min(), stamp_of(keys).max(), length).astype(np.int64)))
     stamps = _moments(name, keys, zone) if length < DAY else stamp_of(keys)
     # Daily stamps with their own offsets move by an hour in UTC when the clocks change.
     regular = np.ones(len(keys), bool) if monthly else _in_step(stamps, length, HOUR * (zoned and length >= DAY))

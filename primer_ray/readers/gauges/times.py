@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime as dt
+import itertools
 import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
@@ -100,12 +101,15 @@ def _date_column(table: Table) -> int | None:
 
 
 def _numbered(table: Table, count: int) -> dict[int, int]:
-    """The first columns that are numbered from 1 to `count` under one prefix."""
+    """The columns that are numbered from 1 to `count` under one prefix."""
     series: dict[str, dict[int, int]] = {}
     for column, key in enumerate(table.keys):
         if match := re.fullmatch(r"(\D*)(\d+)", key):
             series.setdefault(match[1], {})[column] = int(match[2])
-    return next((days for days in series.values() if sorted(days.values()) == list(range(1, count + 1))), {})
+    whole = {prefix: days for prefix, days in series.items() if sorted(days.values()) == list(range(1, count + 1))}
+    # Flags may be numbered too.
+    prefixes = [prefix.strip() for prefix in whole]
+    return [*whole.values(), {}][first(prefixes, names.RAIN, names.VALUE) or 0]
 
 
 def _with_months_across(table: Table, months: dict[int, int]) -> TimeColumns:
@@ -119,7 +123,8 @@ def _with_months_across(table: Table, months: dict[int, int]) -> TimeColumns:
         raise InputError(
             f"{table.name} has a column for each month, and does not say of which year. Add a column `year`."
         )
-    if list(months.values()) != sorted(months.values()):
+    order = list(months.values())
+    if order[0] != 1 and all(later == month % 12 + 1 for month, later in itertools.pairwise(order)):
         raise InputError(
             f"{table.name}: its months start with {table.names[min(months)]}, so that a row spans two years. "
             "Write calendar years, from January."
@@ -156,7 +161,8 @@ def time_columns(table: Table, stated: str | None, has_station: bool) -> TimeCol
     if len(across) > 1 and not stated:
         return TimeColumns(related=frozenset(related), dates_across=across)
     if "date" not in parts and not ("year" in parts and parts.keys() & {"month", "day_of_year"}):
-        raise InputError(f"{table.name}: no column holds dates, among {table.listing()}. Set `time_column`.")
+        hint = "; or, if each column is a month, give all twelve" * ("year" in parts)
+        raise InputError(f"{table.name}: no column holds dates, among {table.listing()}. Set `time_column`{hint}.")
     monthly = has_station if "date" in parts else not parts.keys() & {"day", "day_of_year"}
     return TimeColumns(parts, frozenset(related), days_across=_numbered(table, 31) if monthly else {})
 
@@ -188,9 +194,10 @@ def settle_order(tables: Iterable[tuple[Table, TimeColumns]]) -> str:
     return min(possible)
 
 
-def _whole(text: str) -> int:
+def whole_number(text: str) -> int:
+    """A year, a day or the like, which a spreadsheet may have written as 7.0."""
     if not re.fullmatch(r"\d{1,4}(\.0+)?", text):
-        raise ValueError(f"{text[:40]!r} is not part of a date. Correct it, or remove the row.")
+        raise ValueError(f"{text[:40]!r} is not a whole number. Correct it, or remove the row.")
     return int(float(text))
 
 
@@ -209,7 +216,7 @@ def _short_years(table: Table, columns: TimeColumns, order: str) -> set[int]:
     def short(text: str) -> int | None:
         with contextlib.suppress(ValueError):
             if "year" in columns.parts:
-                return year if (year := _whole(text)) < 100 else None
+                return year if (year := whole_number(text)) < 100 else None
             year = np.datetime64(read_stamp(text, order).day, "s").astype(object).year
             return (
                 None if str(year) in text or (re.fullmatch(r"[\d.,]{5,}", text) and text.count(".") < 2) else year % 100
@@ -258,7 +265,7 @@ class Calendar:
     def _numbers(self, block: Block, part: str) -> np.ndarray:
         if part not in self._columns.parts:
             return np.ones(len(block.lines), int)
-        read = month_number if part == "month" else _whole
+        read = month_number if part == "month" else whole_number
         numbers, codes = self._table.parse(block, self._columns.parts[part], read)
         return np.array(numbers)[codes]
 
@@ -268,7 +275,7 @@ class Calendar:
             return np.full(len(block.lines), self._columns.year)
 
         def read(text: str) -> float:
-            return full_year(_whole(text), self._latest) if text or not self._columns.months_across else np.nan
+            return full_year(whole_number(text), self._latest) if text or not self._columns.months_across else np.nan
 
         numbers, codes = self._table.parse(block, self._columns.parts["year"], read)
         years = pd.Series(np.array(numbers, float)[codes]).ffill().fillna(self._year_above or 0).to_numpy(int)

@@ -78,8 +78,8 @@ MAYBE_ELEMENT = _any_of(
 )
 VALUE = _any_of("(?:data )?(?:value|values|val|valor|valeur|wert|amount|depth|obs|reading)(?: .*)?", "mm|p")
 RAIN = _any_of(
-    r"(?:.* )?(?:rain(?:fall)?(?:mm|in|inch|inches)?|precip\w*|prcp|prec|pcp|ppt|pr|rr|tp|chuva|lluvia|pluie"
-    r"|pioggia|regen|neerslag|niederschlag\w*|nedbor|opad|осадки|yagıs|curah hujan)(?: .*)?",
+    r"(?:.* )?(?:rain(?:fall)?(?:mm|in|inch|inches)?|precip\w*|prcp|prec|prectot\w*|pcp|ppt|pr|rr|tp|chuva"
+    r"|lluvia|pluie|pioggia|regen|neerslag|niederschlag\w*|nedbor|opad|осадки|yagıs|curah hujan)(?: .*)?",
     "p mm|.*(?:降水|降雨|雨量|강수량).*",
 )
 # A column that says something about the rain column, or about the row.

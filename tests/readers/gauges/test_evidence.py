@@ -20,6 +20,7 @@ ONE_TO_TWELVE = ";".join(map(str, range(1, 13)))
         ("station,date,Value (m3/s)\nA,2020-01-13,5\n", "no column is named as rain"),
         ("Daily evaporation (mm)\ndate,A,B\n2020-01-13,0,2\n", "by its title 'Daily evaporation"),
         ("date,precip_1h,precip_24h\n2020-01-13,0,2\n", "`variable`"),
+        ("time,rain_24h\n" + "".join(f"2020-01-13 0{hour}:00,2\n" for hour in range(4)), "total over 24 hours"),
         ("date,temp_f,precip\n2020-01-13,61,0.5\n", "`units` to inch or mm"),
         ("date,rain rate\n2020-01-13,2\n", "is a rate"),
         ("date,rain,tz_cd\n2020-01-13,2,CST\n", "`timezone`"),
@@ -43,6 +44,7 @@ def test_what_could_be_misread_is_refused_by_its_cause(read, content, message):
         ("Date,TempHighF,PrecipitationSumInches\n2020-01-13,61,2\n", [50.8]),
         ("date,rainin\n2020-01-13,2\n", [50.8]),
         ("site,measured property,date,value\nA,air temperature,2020-01-13,9\nA,rainfall,2020-01-13,2\n", [2]),
+        ("site,element,date,value\nA,Rain,2020-01-13,1\nA,RAIN,2020-01-14,2\n", [1, 2]),
         ("date,rain\n2020-01-13,-0.00004\n2020-01-14,-1\n", [0, -1]),
         ("date,rain,rain_qc\n2020-01-13,2,Good\n2020-01-14,90,Suspect\n", [2]),
         ("date,rain,temp,temp_qc\n2020-01-13,2,1,good\n2020-01-14,3,90,bad\n", [2, 3]),
@@ -59,6 +61,16 @@ def test_each_station_may_have_its_own_flags(read):
     assert series(read(content)) == {"A": [1, None], "B": [2, 5]}
     assert "B flag holds flags whose meaning is not known (0, 3)" in notes(read(content))
     assert series(read(content, flagged="B flag=3,9")) == {"A": [1, None], "B": [None, 5]}
+
+
+def test_listed_stations_are_found_among_other_quantities(read):
+    content = "date,Hill_level,Hill_precipitation,Weir_precipitation\n2020-01-13,80,1,2\n"
+    assert series(read(content, stations="id,lat,lon\nHill,1,2\nWeir,3,4\n")) == {"Hill": [1], "Weir": [2]}
+
+
+def test_minutes_with_no_hour_are_of_the_day(read):
+    record = read("year,month,day,minute,rain\n2020,1,13,60,1\n2020,1,13,120,2\n", stamp="start")
+    assert starts(record) == ["2020-01-13T01:00", "2020-01-13T02:00"]
 
 
 def test_sheets_of_other_quantities_are_passed_over_or_asked_about(read):

@@ -31,7 +31,7 @@ def test_rows_out_of_step_are_summed_or_dropped_as_the_user_says(read):
 
 
 def test_under_one_percent_is_dropped_with_a_note(read):
-    assert "4 readings that are out of step" in notes(read(with_extra_rows(0.2), stamp="end"))
+    assert "4, with 0.8 mm in all" in notes(read(with_extra_rows(0.2), stamp="end"))
 
 
 def test_rows_that_quicken_in_rain_need_an_interval(read):
@@ -40,6 +40,14 @@ def test_rows_that_quicken_in_rain_need_an_interval(read):
     with pytest.raises(InputError, match=r"further apart when it is dry.*`interval`"):
         read(content, stamp="end")
     assert series(read(content, stamp="end", interval="1h"))["A"] == [3] * 29 + [0] * 114
+
+
+def test_a_counter_that_quickens_in_rain_needs_an_interval(read):
+    shower = pd.date_range("2020-06-01 01:10", "2020-06-02 06:00", freq="10min")
+    content = table([*shower, *HOURS[30:]], [*range(len(shower)), *[len(shower) - 1] * 114])
+    with pytest.raises(InputError, match=r"uneven times.*`interval`"):
+        read(content, accumulation="start")
+    assert series(read(content, accumulation="start", interval="1h"))["A"] == [None] + [6] * 28 + [0] * 114
 
 
 def test_a_log_of_tips_is_dry_between_its_rows(read):
