@@ -69,6 +69,13 @@ class Gateway:
         raise HTTPException(503, f"{cause} Try again shortly.", {"Retry-After": "5"})
 
 
+def _describe(config: Config) -> dict[str, Any]:
+    """From the model's header. Loading its weights here would put them on a GPU that nobody booked."""
+    from primer_ray.ensemble.model import describe_stored
+
+    return describe_stored(config.output)
+
+
 def _bind(config: Config, description: dict[str, Any], **options: Any) -> ray_serve.Application:
     replica = ray_serve.deployment(max_ongoing_requests=1, max_queued_requests=QUEUE, **options)(Forecaster)
     # It admits more calls than that queue holds, so the queue fills first and /health gets through.
@@ -88,7 +95,7 @@ class Arguments(Section):
 def application(arguments: Arguments) -> ray_serve.Application:
     """The builder that serve.yaml names. Replicas and their resources are set there."""
     config = load_config(arguments.config)
-    return _bind(config, primer_ray.Model.load(config.output).describe())
+    return _bind(config, _describe(config))
 
 
 def _scaling() -> dict[str, Any]:
@@ -122,7 +129,7 @@ def serve(config: Config, host: str = "127.0.0.1", port: int = 8000) -> None:
     """
     access.require_token_for(host)
     _require_free(host, port)
-    description = primer_ray.Model.load(config.output).describe()
+    description = _describe(config)
     with session():
         try:
             ray_serve.start(proxy_location="HeadOnly", http_options={"host": host, "port": port})

@@ -134,7 +134,8 @@ def test_a_full_queue_answers_503_and_health_still_answers(client, server, quest
     assert statuses.count(200) >= serve.QUEUE
 
 
-def test_serve_yaml_names_a_builder_and_its_deployment(study):
+def test_serve_yaml_names_a_builder_that_loads_no_weights_and_its_deployment(study, monkeypatch):
+    monkeypatch.delattr(Model, "load")
     config = ServeDeploySchema.model_validate(yaml.safe_load((ROOT / "serve.yaml").read_text()))
     (application,) = config.applications
     assert config.http_options.host == "127.0.0.1"
