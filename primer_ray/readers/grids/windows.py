@@ -118,12 +118,9 @@ def _own_windows_hold(fields: Fields, stamps: np.ndarray, lengths: np.ndarray, s
     """Whether the windows that the files state are used. The user's word overrules them."""
     if fields.maker != "radar" or source.stamp:
         return not (source.stamp or source.interval)
-    if source.interval or unit.seconds:  # a radar's rate stands for all the time until the next
-        return bool(
-            usual(lengths)
-            == (_length(fields, stamps, source, unit) if source.interval else _spacing(stamps) or usual(lengths))
-        )
-    return True
+    # A radar's rate stands for all the time until the next, however long its scan took.
+    has_length = source.interval or (unit.seconds and _spacing(stamps))
+    return not has_length or bool(usual(lengths) == _length(fields, stamps, source, unit))
 
 
 def _check_overlap(fields: Fields, gap: np.timedelta64 | None, source: Source, unit: Unit) -> None:
