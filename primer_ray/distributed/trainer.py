@@ -132,7 +132,7 @@ def _attempt(plan: Plan, first: int, resources: WorkerResources) -> None:
     # Ray's preemption watcher would cost a process. A lost machine is dealt with by going back to the checkpoint.
     os.environ.setdefault("RAY_TRAIN_ENABLE_PREEMPTION_WATCHER", "0")
     # By default Ray would wait for missing machines for ever, and restart workers on samples already used.
-    no_retries = FailureConfig(controller_failure_limit=0, max_preemption_failures=0)
+    no_retries = FailureConfig(controller_failure_limit=0, max_preemption_failures=0)  # type: ignore[call-arg]
     # Checkpoints go to the output folder through fsspec, so nothing in Ray's own folder is of use afterwards.
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         _Trainer(
