@@ -16,6 +16,7 @@ from primer_ray.verify.standalone import standalone_study
 
 
 def arguments() -> argparse.ArgumentParser:
+    """The command line."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("stores", nargs="+", metavar="STORE", help="Zarr stores of the documented layout")
     parser.add_argument("--gauges", required=True, help="the readings: any table that `primer inspect` reads")
@@ -34,6 +35,7 @@ def arguments() -> argparse.ArgumentParser:
 
 
 def gauge_source(given: argparse.Namespace) -> Source:
+    """The gauges as a source, with the keys that `--set` states."""
     keys: dict[str, object] = {"path": given.gauges, "stations": given.stations}
     for setting in given.set:
         key, _, value = setting.partition("=")

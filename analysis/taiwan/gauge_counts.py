@@ -18,7 +18,7 @@ from primer_ray.verify.gauges import prepared_gauges
 from primer_ray.verify.scores import fair_crps
 from primer_ray.verify.sites import Sites
 
-BASELINES = ("forest", "kriging")
+BASELINES = ("boosting", "forest", "kriging")
 
 
 def with_gauges(config: Config, count: int, folder: Path) -> Config:
@@ -35,12 +35,10 @@ def with_gauges(config: Config, count: int, folder: Path) -> Config:
 
 
 def as_maps(config: Config) -> dict[str, float]:
-    """The baselines' CRPS if each station takes the value at the centre of its cell, as it does from an ensemble."""
+    """The baselines' CRPS if each station takes the value at the centre of its cell, as it would from a map."""
     prepared, fused = Prepared(config.output), config.ensembles["fused"]
-    baselines, truth = (
-        Baselines(prepared, fused.backgrounds, fused.gauges, config.seed),
-        prepared_gauges(prepared, ["test"]),
-    )
+    baselines = Baselines(prepared, fused.backgrounds, fused.gauges, config.seed)
+    truth = prepared_gauges(prepared, ["test"])
     assert baselines.background
     assert truth
     rows, columns = prepared.domain.cell(truth.sites.lat, truth.sites.lon)
@@ -63,4 +61,5 @@ if __name__ == "__main__":
             scores, mapped = verify(config), as_maps(config)
         found = scores["ensembles"] | {name: scores["baselines"][name] for name in BASELINES}
         crps = {name: one["crps"] for name, one in found.items()} | mapped
+        crps["fused on the grid"] = found["fused"]["crps_cells"]
         print(f"{count} gauges:", ", ".join(f"{name} {value:.3f}" for name, value in crps.items()), flush=True)

@@ -102,9 +102,9 @@ class PredictorReader:
 
     def _columns(self, cases: Cases, sites: Sites) -> list[np.ndarray]:
         """The attributes of `Predictors`, in their order."""
-        products: list[Product] = self.background.products if self.background else []
+        products: list[Product | None] = [*self.background.products] if self.background else [None]
         network = self.assimilated.sites if self.assimilated else sites[:0]
-        by_product = [self._around(product, cases, sites, network) for product in products or [None]]
+        by_product = [self._around(product, cases, sites, network) for product in products]
         raw, smooth, slope, beside, drift = (np.stack(parts, -1) for parts in zip(*by_product, strict=True))
         missing = np.isnan(raw)
         smooth, slope, beside, drift = map(_filled, (smooth, slope, beside, drift))

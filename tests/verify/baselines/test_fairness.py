@@ -67,3 +67,8 @@ def test_few_gauges_with_many_gaps_still_give_rain_everywhere(stations, tmp_path
     members = drawn(tmp_path)
     assert list(members) == ["raw", "climatology", "quantile_mapping", "kriging", "forest", "boosting"]
     assert all((values >= 0).all() for values in members.values())
+
+
+def test_a_past_with_no_rain_gives_dry_members(world, tmp_path):
+    world.prepare(tmp_path, gauges=0 * world.at(world.truth), satellite=0 * world.satellite)
+    assert max(values.mean() for values in drawn(tmp_path).values()) < 0.01
