@@ -1,3 +1,5 @@
+"""Runs the command line as `python -m primer_ray`."""
+
 from primer_ray.cli import main
 
 main()

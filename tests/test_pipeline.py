@@ -7,7 +7,7 @@ import pytest
 import torch
 import xarray as xr
 
-from primer_ray import InputError, load_config, pipeline
+from primer_ray import InputError, Model, load_config, pipeline
 from primer_ray.data.prepared import Prepared
 from primer_ray.model.checkpoint import Checkpoint
 from primer_ray.store.lock import sole_writer
@@ -53,6 +53,19 @@ def test_a_changed_ensemble_is_redrawn_alone(study, tmp_path):
     pipeline.generate(config)
     assert members(config, "fused").sizes["member"] == 5
     assert modified(config, "model/*") | modified(config, "ensembles/corrected.zarr/**/*") == before
+
+
+def test_without_diffusion_the_same_marginals_serve_and_the_prior_s_ensembles_are_skipped(study, tmp_path, caplog):
+    config = copy_of(study, tmp_path, "model.diffusion=false", "ensembles.forecast=null", "ensembles.corrected=null")
+    before = modified(config, "model/*.safetensors") | modified(config, "ensembles/paper.zarr/**/*")
+    pipeline.generate(config)
+    assert "Skipping paper: it needs the diffusion prior" in caplog.text
+    assert Model.load(config.output).describe()["methods"] == ["conditional"]
+    assert members(config, "fused").mean() == pytest.approx(members(study, "fused").mean(), rel=0.1)
+
+    pipeline.train(load_config(tmp_path / "primer.yaml"), 2)
+    assert Model.load(config.output).describe()["methods"] == ["conditional", "sdedit"]
+    assert modified(config, "model/*.safetensors") | modified(config, "ensembles/paper.zarr/**/*") == before
 
 
 def test_readings_in_the_test_period_change_the_fused_members_and_no_forecast(study, tmp_path):

@@ -11,13 +11,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from primer_ray import load_config
+from primer_ray import InputError, Model, load_config
 from primer_ray.data.prepared import Prepared
 from primer_ray.ensemble.generation import write_ensemble
 from primer_ray.model.checkpoint import Checkpoint
-from primer_ray.store import fingerprints
+from primer_ray.store import fingerprints, storage
 from primer_ray.store.ensembles import attributes, ensemble_url
-from primer_ray.store.paths import weights_url
+from primer_ray.store.paths import fitted_url, leads_url, weights_url
 from primer_ray.verify import verify
 from tests.runs import members
 
@@ -49,3 +49,25 @@ def test_nothing_in_it_would_be_trained_or_drawn_again(stored):
     for name in stored.ensembles:
         kept = attributes(ensemble_url(stored.output, name))["fingerprint"]
         assert kept == fingerprints.of_ensemble(stored, manifest, name)
+
+
+def test_its_calibration_is_read_under_the_names_that_it_was_stored_with(stored):
+    described = Model.load(stored.output).describe()
+    assert described["fitted"].items() <= storage.read_json(fitted_url(stored.output))["settings"].items()
+    assert described["fitted"]["with gauges"].startswith("stretch ")
+    assert described["explained"]["with gauges"].startswith("spread inflation ")
+
+
+def test_a_stored_setting_that_is_unknown_is_an_error(stored):
+    fits = storage.read_json(leads_url(stored.output))
+    fits["forecast"]["leads"]["fadeing"] = fits["forecast"]["leads"].pop("fading")
+    storage.write_json(leads_url(stored.output), fits)
+    with pytest.raises(InputError, match="fadeing is unknown"):
+        Model.load(stored.output)
+
+
+@pytest.mark.parametrize("change", ["ensembles.fused.members=5", "ensembles.fused.points=inputs/simulated_stations.csv"])
+def test_a_changed_or_later_setting_does_not_pass_for_the_stored_one(stored, change, monkeypatch):
+    monkeypatch.chdir(stored.output)
+    changed, manifest = load_config("primer.yaml", [change]), Prepared(stored.output).manifest
+    assert fingerprints.of_ensemble(changed, manifest, "fused") != fingerprints.of_ensemble(stored, manifest, "fused")

@@ -1,4 +1,4 @@
-"""The paper's sweep of τ, over the validation period in place of one event."""
+"""The sweep of τ in the PRIMER paper (Sun et al. 2025, arXiv 2506.11698), here over the validation period."""
 
 import numpy as np
 

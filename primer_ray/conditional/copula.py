@@ -1,8 +1,9 @@
-"""The Gaussian field that the normal scores start from: u(a) = Σ_k w_k(a) g_k(a).
+"""The Gaussian copula: a field of latent values, u(a) = Σ_k w_k(a) g_k(a), that ties the sites' distributions together.
 
 Each g_k is a standard normal field with correlation exp(−d²/2ℓ_k²). The weights vary from cell to cell and from
 day to day, and their squares sum to one. So u is standard normal everywhere, at any size of domain, with
-correlation Σ_k w_k(a) w_k(b) exp(−d²/2ℓ_k²).
+correlation Σ_k w_k(a) w_k(b) exp(−d²/2ℓ_k²). This is Fuentes' construction of a field that is not stationary (2001,
+doi 10.1002/env.473); Berrocal, Raftery and Gneiting (2008, doi 10.1214/08-AOAS203) use such a copula for rain.
 """
 
 from functools import lru_cache
@@ -15,7 +16,7 @@ from primer_ray.conditional.quantile_function import LENGTHS
 
 
 @lru_cache(maxsize=8)
-def _roots(cells: int, size: float, device: torch.device) -> Tensor:
+def _square_roots(cells: int, size: float, device: torch.device) -> Tensor:
     """For each length, the square root of the correlation matrix along one axis."""
     lag = size * np.subtract.outer(np.arange(cells), np.arange(cells))
     values, vectors = np.linalg.eigh(np.exp(-((lag / np.array(LENGTHS)[:, None, None]) ** 2) / 2))
@@ -25,7 +26,7 @@ def _roots(cells: int, size: float, device: torch.device) -> Tensor:
 
 def gaussian_field(white: Tensor, loadings: Tensor, aspect: float) -> Tensor:
     """From white noise (member, length, row, column) and weights (..., row, column, length)."""
-    rows, columns = _roots(white.shape[2], 1.0, white.device), _roots(white.shape[3], aspect, white.device)
+    rows, columns = _square_roots(white.shape[2], 1.0, white.device), _square_roots(white.shape[3], aspect, white.device)
     return (rows @ white @ columns * loadings.movedim(-1, -3)).sum(1)
 
 

@@ -1,4 +1,4 @@
-"""Each cell's distribution, as a rising map from a normal score u to the root of rain."""
+"""A site's marginal distribution, as a rising map from a standard normal latent value to transformed rain."""
 
 import itertools
 from dataclasses import dataclass
@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-# Lengths, in cells, of the Gaussian fields whose mixture makes the normal scores. The first is white noise.
+# Lengths, in cells, of the Gaussian fields whose mixture makes the copula. The first is white noise.
 LENGTHS = (1e-3, 1.0, 2.5, 6.0, 15.0, 40.0)
-# Normal scores between which the map is straight. The outer two lie beyond any draw.
+# Latent values between which the map is straight. The outer two lie beyond any draw.
 KNOTS = (-9.0, -1.5, -0.7, 0.0, 0.7, 1.4, 2.1, 9.0)
 SLOPES = len(KNOTS) - 1
 PARAMETERS = 2 + SLOPES + len(LENGTHS)
+LARGEST_LATENT = 4  # that a reading is given: one far in a tail must not swamp the others
 
 _PIECES = list(itertools.pairwise(KNOTS))
 _ABOVE = KNOTS.index(0)  # the first piece above the median
@@ -19,7 +20,7 @@ _NEWTON_STEPS = 8
 
 
 def quadrature(nodes: int = 41, highest: float = 4) -> tuple[Tensor, Tensor, Tensor]:
-    """Normal scores with their levels and weights, for integrals over a distribution, far into its tail."""
+    """Latent values with their levels and weights, for integrals over a distribution, far into its tail."""
     latent = torch.linspace(-3, highest, nodes)
     weights = torch.exp(-(latent**2) / 2)
     return latent[:, None], torch.special.ndtr(latent)[:, None], weights / weights.sum()
@@ -27,9 +28,11 @@ def quadrature(nodes: int = 41, highest: float = 4) -> tuple[Tensor, Tensor, Ten
 
 @dataclass(frozen=True)
 class QuantileFunction:
-    """root(u) is the median at u = 0, and has a slope of its own between each two knots. Below zero is dry.
+    """The distributions of some sites: each has a median at u = 0, and a slope of its own between each two knots.
 
-    The map is linear in its parameters, so a weighted mean of parameters is the same mean of quantiles.
+    Whatever falls below the transform's dry level is dry, as in the censored latent Gaussian models of rain
+    (Bárdossy and Plate 1992, doi 10.1029/91WR02589). The map is linear in its parameters, so a weighted mean of
+    parameters is the same mean of quantiles.
 
     Attributes:
         parameters: (..., PARAMETERS): the median, the slopes, the kriging variance, and each length's share.
@@ -38,27 +41,30 @@ class QuantileFunction:
     parameters: Tensor
 
     def at(self, latent: Tensor) -> Tensor:
-        """`score` broadcasts against the cells."""
-        root, *slopes = self.parameters[..., : 1 + SLOPES].unbind(-1)
+        """The transformed rain at these latent values, which broadcast against the sites."""
+        value, *slopes = self.parameters[..., : 1 + SLOPES].unbind(-1)
         for slope, (low, high) in zip(slopes, _PIECES, strict=True):
-            root = torch.addcmul(root, slope, latent.clamp(low, high) - min(max(0, low), high))
-        return root
+            value = torch.addcmul(value, slope, latent.clamp(low, high) - min(max(0, low), high))
+        return value
 
-    def latent(self, root: Tensor) -> Tensor:
-        """The inverse of `root`."""
-        slopes, widths = self.parameters[..., 1 : 1 + SLOPES], root.new_tensor(KNOTS).diff()
+    def latent(self, transformed: Tensor) -> Tensor:
+        """The inverse of `at`."""
+        slopes, widths = self.parameters[..., 1 : 1 + SLOPES], transformed.new_tensor(KNOTS).diff()
         rises = slopes * widths
         starts = rises.cumsum(-1) - rises + self.parameters[..., :1] - rises[..., :_ABOVE].sum(-1, keepdim=True)
-        return KNOTS[0] + ((root[..., None] - starts) / slopes).clamp(min=0).minimum(widths).sum(-1)
+        return KNOTS[0] + ((transformed[..., None] - starts) / slopes).clamp(min=0).minimum(widths).sum(-1)
 
-    def expected_latent(self, root: Tensor, dry: float) -> tuple[Tensor, Tensor]:
-        """E[u | reading], and the share of u's variance that a reading at this cell reveals.
+    def expected_latent(self, transformed: Tensor, dry: float) -> tuple[Tensor, Tensor]:
+        """E[u | reading], and the share of u's variance that a reading at this site reveals.
 
         A dry reading says only that u lies below some level c. Then E[u] = −φ(c)/Φ(c).
         """
-        level = self.latent(torch.full_like(root, dry)).clamp(-4, 4)
+        level, exact = (
+            self.latent(one).clamp(-LARGEST_LATENT, LARGEST_LATENT)
+            for one in (torch.full_like(transformed, dry), transformed)
+        )
         density, chance = torch.exp(-(level**2) / 2) / (2 * torch.pi) ** 0.5, torch.special.ndtr(level)
-        expected = torch.where(root > 0, self.latent(root).clamp(-4, 4), -density / chance)
+        expected = torch.where(transformed > 0, exact, -density / chance)
         return expected, (1 - chance + level * density + density**2 / chance).clamp(1e-3, 1)
 
     @property
@@ -68,28 +74,30 @@ class QuantileFunction:
 
     @property
     def summary(self) -> Tensor:
-        """What the diffusion is told about each cell: median, slope above it, and kriging variance."""
+        """What the flow is told about each cell: median, slope above it, and kriging variance."""
         return self.parameters[..., [0, 1 + _ABOVE, 1 + SLOPES]]
 
-    def inflated(self, factor: float | Tensor, wet_offset: float | Tensor = 0) -> "QuantileFunction":
+    def inflated(self, factor: float | Tensor, offset: float | Tensor = 0) -> "QuantileFunction":
+        """With the slopes multiplied by `factor`, and `offset` added to the median."""
         median, slopes, rest = self.parameters.tensor_split([1, 1 + SLOPES], -1)
-        return QuantileFunction(torch.cat([median + wet_offset, factor * slopes, rest], -1))
+        return QuantileFunction(torch.cat([median + offset, factor * slopes, rest], -1))
 
     def widened(self, factor: float | Tensor, power: float) -> "QuantileFunction":
-        """Stretched, and lowered until each cell's mean rain is what it was. A stretch alone adds rain."""
-        # Once stretched, a nearly dry cell has most of its mean in the far tail.
+        """Inflated, and lowered until each site's mean rain is what it was. Inflation alone adds rain."""
+        # Once inflated, a nearly dry site has most of its mean in the far tail.
         latent, _, weights = (one.to(self.parameters.device) for one in quadrature(61, highest=6))
         before, after = (
             QuantileFunction(one.parameters.reshape(-1, PARAMETERS)).at(latent) for one in (self, self.inflated(factor))
         )
         wanted = (weights @ before.relu() ** (1 / power)) ** power
-        wet_offset = (before[-1] - after[-1]).relu()  # Newton's method needs a start at which it can rain
+        offset = (before[-1] - after[-1]).relu()  # Newton's method needs a start at which it can rain
         for _ in range(_NEWTON_STEPS):
-            transformed = (after + wet_offset).relu()
+            transformed = (after + offset).relu()
             slopes = transformed ** (1 / power - 1)
             mean = weights @ (slopes * transformed)
-            wet_offset = wet_offset - (mean - wanted * mean ** (1 - power)) / (weights @ slopes).clamp(min=1e-20)
-        return self.inflated(factor, wet_offset.view(*self.parameters.shape[:-1], 1))
+            offset = offset - (mean - wanted * mean ** (1 - power)) / (weights @ slopes).clamp(min=1e-20)
+        return self.inflated(factor, offset.view(*self.parameters.shape[:-1], 1))
 
     def towards(self, other: "QuantileFunction", share: float | Tensor) -> "QuantileFunction":
+        """With each quantile moved this share of the way to the other's."""
         return QuantileFunction(self.parameters + share * (other.parameters - self.parameters))

@@ -74,7 +74,7 @@ class Architecture(Section):
 
 
 class Stage(Section):
-    """What is left out is worked out from the data and the machine."""
+    """The training of one stage. What is left out is worked out from the data and the machine."""
 
     steps: int | None = Field(default=None, ge=1, le=100_000_000)
     batch: int | None = Field(default=None, ge=1, le=4096)
@@ -83,6 +83,8 @@ class Stage(Section):
 
 
 class Training(Section):
+    """How the prior is trained: by how many workers, and each stage."""
+
     workers: int | None = Field(default=None, ge=1)
     stage1: Stage = Stage()
     stage2: Stage = Stage()
@@ -96,6 +98,8 @@ class Heaviest(Section):
 
 
 class Between(Section):
+    """All the steps from one time to another, both included."""
+
     first: Moment = Field(alias="from")
     last: Moment = Field(alias="to")
 
@@ -169,6 +173,8 @@ class Ensemble(Section):
 
 
 class Config(Section):
+    """A whole study: its sources, domain and periods, its model, and the ensembles to draw. See `load_config`."""
+
     output: str = Field(min_length=1)
     sources: dict[Name, Source] = Field(min_length=1)
     seed: int = Field(default=0, ge=0, lt=2**32)

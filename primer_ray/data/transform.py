@@ -14,7 +14,9 @@ Field = TypeVar("Field", bound=Any)
 
 @dataclass(frozen=True)
 class Transform:
-    """root = (rain / scale)^power, and standard = (root − mean) / deviation.
+    """The power transform of rain (Box and Cox 1964, doi 10.1111/j.2517-6161.1964.tb00553.x), and its inverse.
+
+    transformed = (rain / scale)^power, and standard = (transformed − mean) / deviation.
 
     Attributes:
         scale: The mean wet value, mm.
@@ -40,12 +42,12 @@ class Transform:
         if len(np.unique(ordered[wet])) > 10:
             power = round(float(max(_POWERS, key=lambda p: np.corrcoef(ordered[wet] ** p, scores)[0, 1])), 2)
         scale = float(ordered[wet].mean())
-        root = (ordered / scale) ** power
-        return cls(power, scale, trace, float(root.mean()), max(float(root.std()), 0.05), float(ordered[-1]))
+        transformed = (ordered / scale) ** power
+        return cls(power, scale, trace, float(transformed.mean()), max(float(transformed.std()), 0.05), float(ordered[-1]))
 
     @property
     def dry(self) -> float:
-        """The trace, as a root."""
+        """The trace, transformed."""
         return float((self.trace / self.scale) ** self.power)
 
     def forward(self, rain: np.ndarray) -> np.ndarray:
@@ -55,12 +57,12 @@ class Transform:
         return (self.forward(rain) - self.mean) / self.deviation
 
     def scaled(self, standard: Field, factor: Field) -> Field:
-        """Multiply the roots behind standard values, in numpy or in torch."""
+        """Multiply the transformed rain behind standard values, in numpy or in torch."""
         return standard * factor + (factor - 1) * (self.mean / self.deviation)
 
-    def rain_from_transformed(self, root: np.ndarray) -> np.ndarray:
+    def rain_from_transformed(self, transformed: np.ndarray) -> np.ndarray:
         """Dry comes back as exactly zero."""
-        return self.scale * np.where(root < self.dry, 0, root) ** (1 / self.power)
+        return self.scale * np.where(transformed < self.dry, 0, transformed) ** (1 / self.power)
 
     def rain_from_standard(self, standard: np.ndarray) -> np.ndarray:
         return self.rain_from_transformed(standard * self.deviation + self.mean)

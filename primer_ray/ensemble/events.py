@@ -34,7 +34,7 @@ def _between(times: np.ndarray, first: dt.date, last: dt.date) -> np.ndarray:
 def choose_events(
     prepared: Prepared, spec: Ensemble, times: np.ndarray, reach: np.timedelta64 | None = None
 ) -> np.ndarray:
-    """The ascending subset of `times` that `wish.events` stands for. `reach` is a forecast's longest lead time."""
+    """The ascending subset of `times` that `spec.events` stands for. `reach` is a forecast's longest lead time."""
     events, chosen = spec.events, times[prepared.within("test", times)]
     if isinstance(events, Between):
         chosen = _between(times, events.first, events.last)

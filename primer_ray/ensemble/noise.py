@@ -12,7 +12,7 @@ _FORGOTTEN = 0.05  # the weight below which an earlier step is left out
 
 
 def memory_weights(lag1_correlation: float) -> np.ndarray:
-    """w_j ∝ memory^j, with Σ w² = 1."""
+    """w_j ∝ lag1_correlation^j, with Σ w² = 1."""
     reach = math.ceil(math.log(_FORGOTTEN) / math.log(lag1_correlation)) if lag1_correlation > _FORGOTTEN else 1
     weights = lag1_correlation ** np.arange(min(reach, _LONGEST_MEMORY), dtype=float)
     return weights / np.linalg.norm(weights)
@@ -24,7 +24,7 @@ def _number(time: np.datetime64 | None, unit: np.timedelta64) -> int:
 
 
 class MemberNoise:
-    """Standard normal draws: ε(t) = √lasting e + √(1 − lasting) Σ_j w_j e(t − j).
+    """Standard normal draws: ε(t) = √s e + √(1 − s) Σ_j w_j e(t − j), where s is the static share.
 
     Every e is white noise with a seed of its own. A moving average needs no state from the step before, unlike
     an autoregression, so steps can be drawn in any order, on any machine.
@@ -34,8 +34,8 @@ class MemberNoise:
         now, issued = _number(evidence.time, step), _number(evidence.issued, np.timedelta64(1, "m"))
         terms = {0: 1.0}
         if evidence.time is not None:
-            passing = memory_weights(fit.lag1_correlation) * math.sqrt(1 - fit.static_share)
-            terms = {now - lag: float(weight) for lag, weight in enumerate(passing)} | {1: math.sqrt(fit.static_share)}
+            changing = memory_weights(fit.lag1_correlation) * math.sqrt(1 - fit.static_share)
+            terms = {now - lag: float(weight) for lag, weight in enumerate(changing)} | {1: math.sqrt(fit.static_share)}
         self._members = len(members)
         self._terms = [
             (weight, [np.random.default_rng([seed, member, issued, time]) for member in members])

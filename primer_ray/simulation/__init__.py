@@ -29,8 +29,7 @@ def simulate(folder: str, region: str = "demo", seed: int = 0) -> str:
     """
     if region not in REGIONS:
         raise InputError(f"No simulated region is named {region!r}; use {', '.join(REGIONS)}.")
-    # An object store has no folder named ".".
-    files = region_files(REGIONS[region], seed, "." if storage.local_path(folder) else json.dumps(folder))
+    files = region_files(REGIONS[region], seed)
     wanted = {name: _checksum(content) for name, content in files.items()}
     try:
         written = storage.read_json(storage.join(folder, _LEDGER)) or {}

@@ -57,7 +57,7 @@ def _csv(table: pd.DataFrame) -> bytes:
     return table.to_csv(index=False, lineterminator="\n").encode()
 
 
-def _config(region: Region, output: str) -> bytes:
+def _config(region: Region) -> bytes:
     domain = region.domain
     north = round(domain.south + domain.rows * domain.resolution, 8)
     east = round(domain.west + domain.columns * domain.resolution, 8)
@@ -67,7 +67,7 @@ def _config(region: Region, output: str) -> bytes:
     return f"""\
 # A simulated region: none of this rain fell. For your own data, start from `primer init FILE...`.
 simulated: true  # the report says so
-output: {output}  # paths are relative to this file
+output: .  # paths are relative to this file
 
 domain:  # cell edges, in degrees
   lat: [{domain.south}, {north}]
@@ -94,7 +94,7 @@ periods:  # both ends are included
 {region.study}""".encode()
 
 
-def region_files(region: Region, seed: int, output: str) -> dict[str, bytes]:
+def region_files(region: Region, seed: int) -> dict[str, bytes]:
     """The content of each file, by its path in the region's folder."""
     sky, network, *streams = np.random.default_rng(seed).spawn(5)
     weather = draw_weather(region, sky)
@@ -109,5 +109,5 @@ def region_files(region: Region, seed: int, output: str) -> dict[str, bytes]:
     return files | {
         "inputs/simulated_gauges.csv": _csv(readings.reset_index(names="time")),
         "inputs/simulated_stations.csv": _csv(stations),
-        CONFIG: _config(region, output),
+        CONFIG: _config(region),
     }

@@ -12,12 +12,14 @@ START = np.datetime64("2021-01-01T00:00", "s")
 
 @dataclass(frozen=True)
 class Climate:
-    """Attributes:
-    wet_share: Share of cells and steps with rain.
-    wet_mean: Mean of the wet values before orography, mm per interval.
-    storm_cells: Correlation length, in cells.
-    persistence: Correlation of the weather from one step to the next.
-    spells: Share of the variance that the whole region has in common: its wet and dry spells.
+    """How often, how hard and over what area it rains.
+
+    Attributes:
+        wet_share: Share of cells and steps with rain.
+        wet_mean: Mean of the wet values before orography, mm per interval.
+        storm_cells: Correlation length, in cells.
+        persistence: Correlation of the weather from one step to the next.
+        spells: Share of the variance that the whole region has in common: its wet and dry spells.
     """
 
     wet_share: float
@@ -29,10 +31,12 @@ class Climate:
 
 @dataclass(frozen=True)
 class Region:
-    """Attributes:
-    periods: Steps for training, validation and testing, which follow one another from `START`.
-    lead_steps: Length of a forecast, and the time from one to the next; 0 for no forecasts.
-    study: The part of the config that says what to train and to draw.
+    """A region to simulate: its grid, record, gauge network and climate.
+
+    Attributes:
+        periods: Steps for training, validation and testing, which follow one another from `START`.
+        lead_steps: Length of a forecast, and the time from one to the next; 0 for no forecasts.
+        study: The part of the config that says what to train and to draw.
     """
 
     domain: Domain

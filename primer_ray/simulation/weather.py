@@ -45,9 +45,11 @@ def _states(region: Region, random: np.random.Generator, steps: int) -> np.ndarr
 
 @dataclass(frozen=True)
 class Weather:
-    """Attributes:
-    state: Standard normal, (step, lat, lon); it rains where this is high.
-    orography: Factor by which the ground raises or lowers rain, (lat, lon), with a mean of 1.
+    """The true weather of a region, from which its rain and every instrument's view of it follow.
+
+    Attributes:
+        state: Standard normal, (step, lat, lon); it rains where this is high.
+        orography: Factor by which the ground raises or lowers rain, (lat, lon), with a mean of 1.
     """
 
     region: Region
@@ -76,6 +78,6 @@ def draw_weather(region: Region, random: np.random.Generator) -> Weather:
     """Weather over a slanting mountain range, which is wet on its west and dry in its lee."""
     north, east = np.meshgrid(*(np.linspace(0, 1, size) for size in region.domain.shape), indexing="ij")
     across = (east - 0.3 - 0.3 * north) / 0.15
-    relief = 0.8 * np.exp(-(across**2)) - 0.5 * np.exp(-((across - 2) ** 2))
-    orography = np.exp(relief + 0.12 * gaussian_fields(random, region.domain.shape, 2.0))
+    ridge = 0.8 * np.exp(-(across**2)) - 0.5 * np.exp(-((across - 2) ** 2))
+    orography = np.exp(ridge + 0.12 * gaussian_fields(random, region.domain.shape, 2.0))
     return Weather(region, _states(region, random, len(region.times)), orography / orography.mean())

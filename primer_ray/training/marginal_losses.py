@@ -5,7 +5,7 @@ from torch import Tensor
 
 from primer_ray.conditional.copula import correlation
 from primer_ray.conditional.neural_process import NeuralProcess
-from primer_ray.conditional.quantile_function import QuantileFunction
+from primer_ray.conditional.quantile_function import LARGEST_LATENT, QuantileFunction
 from primer_ray.conditional.sites import Sites
 from primer_ray.data.transform import Transform
 
@@ -39,7 +39,7 @@ def correlation_loss(distribution: QuantileFunction, observed: Tensor, ground: T
     with torch.no_grad():
         expected, revealed = distribution.expected_latent(observed.nan_to_num(), dry)
         seen = revealed.sqrt() * observed.isfinite()
-        latent = (expected / revealed.sqrt()).clamp(-4, 4) * observed.isfinite()
+        latent = (expected / revealed.sqrt()).clamp(-LARGEST_LATENT, LARGEST_LATENT) * observed.isfinite()
     covariance = correlation(ground, distribution.loadings) * seen[:, None] * seen[..., None]
     factor = torch.linalg.cholesky_ex(covariance + torch.diag_embed(1.01 - seen**2)).L
     whitened = torch.linalg.solve_triangular(factor, latent[..., None], upper=False)[..., 0]

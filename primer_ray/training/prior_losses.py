@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from primer_ray.conditional.copula import gaussian_field
 from primer_ray.conditional.neural_process import NeuralProcess
-from primer_ray.conditional.quantile_function import LENGTHS, PARAMETERS, QuantileFunction
+from primer_ray.conditional.quantile_function import LARGEST_LATENT, LENGTHS, PARAMETERS, QuantileFunction
 from primer_ray.diffusion.channels import latent_channels, rain_channels
 from primer_ray.diffusion.mollifier import Mollifier
 from primer_ray.diffusion.network.point_network import PointNetwork, View
@@ -15,8 +15,6 @@ from primer_ray.diffusion.objective import denoising_loss, noised
 from primer_ray.diffusion.schedule import STEPS
 from primer_ray.model.metadata import ModelMetadata
 from primer_ray.training.marginal_losses import split_batch
-
-_LARGEST_LATENT = 4  # a reading far in a tail must not swamp the batch
 
 
 class PriorLosses(nn.Module):
@@ -80,7 +78,7 @@ class PriorLosses(nn.Module):
         below = torch.special.ndtr(marginals.latent(torch.full_like(observed, dry))) * torch.special.ndtr(guess)
         latent = torch.where(observed > 0, marginals.latent(observed), torch.special.ndtri(below))
         step = _steps(count, observed.device)
-        mixed = noised(latent.clamp(-_LARGEST_LATENT, _LARGEST_LATENT), noise, step)
+        mixed = noised(latent.clamp(-LARGEST_LATENT, LARGEST_LATENT), noise, step)
         label = step.new_full((count,), len(self.metadata.sources))
         return latent_channels(mixed.state, marginals.summary), mixed.velocity, known, batch["around"], step, label
 

@@ -3,7 +3,7 @@ import properscoring
 import pytest
 import torch
 
-from primer_ray.calibration.marginals import fit_corrections, fit_persistence
+from primer_ray.calibration.marginals import USUAL_POOL, fit_corrections, fit_persistence, fit_pool, quantiles
 from primer_ray.calibration.validation_set import quantile_crps
 from primer_ray.conditional.quantile_function import PARAMETERS, SLOPES, QuantileFunction, quadrature
 from primer_ray.data.transform import Transform
@@ -35,3 +35,28 @@ def test_a_planted_persistence_is_found():
         passing[step] = 0.6 * passing[step - 1] + 0.8 * passing[step]
     latent, ones = 0.2**0.5 * random.standard_normal(600) + 0.8**0.5 * passing, np.ones_like(passing)
     assert fit_persistence(latent, ones, ones, np.arange(300)) == pytest.approx((0.6, 0.2), abs=0.04)
+
+
+def normal(median, slope):
+    parameters = torch.zeros(len(median), PARAMETERS)
+    parameters[:, 0], parameters[:, 1 : 1 + SLOPES] = median, slope
+    return parameters
+
+
+@pytest.mark.parametrize(("storms", "expected"), [(1e5, (0, 0, 1)), (0.01, USUAL_POOL.shares)], ids=["many", "none"])
+def test_the_pool_goes_to_the_method_that_is_right_given_enough_storms(storms, expected):
+    torch.manual_seed(0)
+    median = 1 + torch.rand(3000)
+    methods = torch.stack([normal(median + error * torch.randn(3000), 0.1) for error in (1, 1, 0)], 1)
+    observed = TRANSFORM.rain_from_transformed((median + 0.1 * torch.randn(3000)).numpy())
+    assert fit_pool(methods, torch.from_numpy(observed), TRANSFORM, storms).shares == pytest.approx(expected, abs=0.01)
+
+
+def test_two_storms_that_were_ten_times_too_wet_change_the_mean_by_little():
+    torch.manual_seed(0)
+    marginals = QuantileFunction(normal(torch.rand(20_000) - 0.5, 0.4))
+    observed = 0.1 * TRANSFORM.rain_from_transformed(marginals.at(torch.randn(20_000)).numpy())
+    fit = fit_corrections(marginals, torch.from_numpy(observed), TRANSFORM, storms=2)
+    after = fit.bias_factor * quantiles(marginals.inflated(fit.spread_inflation, fit.wet_offset), TRANSFORM)
+    ratio = (quadrature()[2] @ after).mean() / (quadrature()[2] @ quantiles(marginals, TRANSFORM)).mean()
+    assert 0.85 < ratio < 1

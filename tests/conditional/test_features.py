@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from primer_ray.conditional.features import FEATURES, cell_features, scaled_steps, without_step
+from primer_ray.conditional.features import FEATURES, cell_features, combined, point_features, scaled_steps, without_step
 
 CELLS = np.array([3, 40, 41, 79]), np.array([0, 45, 50, 89])
 
@@ -41,3 +41,21 @@ def test_background_features_are_the_same_on_a_crop_and_bridge_gaps():
     np.testing.assert_allclose(cell_features(transformed, np.array([45]), np.array([40]))[0], whole[0], atol=1e-5)
     even = np.where(transformed < 0.3, np.nan, 2)
     np.testing.assert_allclose(cell_features(even, np.arange(80), np.arange(80))[:, :4], 2, atol=1e-5)
+
+
+@pytest.mark.parametrize("coarseness", [1, 2])
+def test_between_cells_a_plane_is_read_at_the_point_itself(coarseness):
+    rows, columns = np.mgrid[:120, :120] + 0.5
+    plane = np.stack([1 + 0.02 * rows + 0.01 * columns] * 3)
+    found = point_features(plane, np.array([[60.2, 59.9]]), coarseness)[0]
+    np.testing.assert_allclose(found[:4], 1 + 0.02 * 60.2 + 0.01 * 59.9, rtol=1e-5)
+
+
+def test_products_are_averaged_by_weight_and_one_with_a_gap_gives_way():
+    products = np.ones((3, 2, FEATURES), np.float32) * np.array([2, 6, 100])[:, None, None]
+    products[..., -3:] = 1
+    products[1, 1, -3:] = 0  # the second has a gap at the second site, and the third is missing altogether
+    mean, departures = combined(products, np.array([3.0, 1, 0]))
+    np.testing.assert_allclose(mean[:, 0], [3, 2], atol=0.01)
+    np.testing.assert_allclose(departures[:, :, 0], [[-1, 0], [3, 0], [0, 0]], atol=0.01)
+    np.testing.assert_array_equal(departures[:, :, -1], [[1, 1], [1, 0], [0, 0]])

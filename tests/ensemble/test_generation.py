@@ -53,6 +53,22 @@ def test_stores_have_the_documented_layout(study):
     assert members(study, "climate").dims == ("member", "lat", "lon")
 
 
+def test_a_store_holds_the_test_stations_and_the_user_s_points(config, tmp_path):
+    prepared = Prepared(config.output)
+    held_out, used = (prepared.stations("gauges", [role]) for role in ("test", "assimilate"))
+    used[["station", "lat", "lon"]].head(2).to_csv(tmp_path / "sites.csv", index=False)
+    write(config, "sites", "fused", points=str(tmp_path / "sites.csv"), background=["satellite", "reanalysis"])
+    rain = xr.open_zarr(f"{config.output}/ensembles/sites.zarr")["point_precipitation"]
+    assert rain.dims == ("time", "member", "point")
+    assert rain["point"].to_numpy().tolist() == [*held_out["station"], *used["station"][:2]]
+    np.testing.assert_array_equal(rain["point_lat"][: len(held_out)], held_out["lat"])
+    readings = prepared.gauges("gauges", prepared.steps("test"), ["assimilate"])[:, :2]
+    known = np.isfinite(readings)
+    np.testing.assert_allclose(rain[:, 3, -2:].to_numpy()[known], readings[known], rtol=1e-6)
+    forecast = xr.open_zarr(f"{config.output}/ensembles/forecast.zarr", decode_timedelta=True)
+    assert forecast["point_precipitation"].dims == ("init_time", "lead_time", "member", "point")
+
+
 @pytest.mark.parametrize("name", ["fused", "paper"])
 def test_members_do_not_depend_on_workers_batching_or_other_events(config, name, monkeypatch):
     """The study was drawn by Ray's workers in whole chunks; this by one process, a member and a step at a time."""

@@ -82,9 +82,44 @@ def test_seeds_and_members_differ(model):
     assert not np.allclose(one, other)
 
 
+def test_points_come_from_the_same_members_as_the_grid_and_leave_it_as_it_is(model):
+    sites = pd.DataFrame({"station": ["centre", "off"], "lat": [44.45, 44.48], "lon": [6.65, 6.62]})
+    drawn = model.sample(even(model, 20), members=200, points=sites)
+    xr.testing.assert_equal(drawn["precipitation"], model.sample(even(model, 20), members=200))
+    cell, points = drawn["precipitation"].sel(lat=44.45, lon=6.65)[0], drawn["point_precipitation"][0]
+    np.testing.assert_allclose(points.sel(point="centre"), cell, rtol=0.02, atol=0.02)
+    assert 0.5 < np.corrcoef(points.sel(point="off"), cell)[0, 1] < 0.999
+    alone = model.sample(even(model, 20), members=200, points=sites[1:])["point_precipitation"][0]
+    np.testing.assert_allclose(alone[:, 0], points.sel(point="off"), rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("reading", [0, 0.02, 12.5, 1700])
+def test_at_a_gauge_every_member_is_its_reading_and_tends_to_it_nearby(model, reading):
+    sites = pd.DataFrame({"lat": 44.25 + np.array([0, 1e-4, 1e-3, 1e-2]), "lon": 6.25})
+    rain = model.sample(even(model, 30), gauges([reading, 30, 30, 30]), points=sites)["point_precipitation"][0]
+    error = np.abs(rain - reading).mean("member").to_numpy()
+    np.testing.assert_allclose(rain[:, 0], reading, rtol=1e-6)
+    assert (np.diff(error) >= 0).all()
+    assert error[2] < 0.1 * max(reading, 30) < 1e4 * error[3]
+
+
+def test_several_products_are_read_together_and_any_may_be_missing(model):
+    days = DAY + np.array([0, 5], "timedelta64[D]")
+    satellite = xr.concat([even(model, 5, time=day) for day in days], "time")
+    both = model.sample({"satellite": satellite, "reanalysis": even(model, 40)})
+    alone = model.sample(satellite, source="satellite")
+    assert both[0].mean() > 1.3 * alone[0].mean()
+    np.testing.assert_allclose(both[1], alone[1], rtol=1e-3, atol=1e-3)
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
+        (lambda m: {"background": {"satellite": even(m, 1), "radar": even(m, 1)}}, "not 'radar'"),
+        (lambda m: {"background": even(m, 1), "points": gauges(1).assign(lat=50)}, "'0' at lat 50.*outside"),
+        (lambda m: {"background": even(m, 1), "points": gauges(1).assign(station="a")}, "'a' names two places"),
+        (lambda m: {"background": even(m, 1), "points": gauges(1), "method": "sdedit"}, "only the conditional"),
+        (lambda m: {"background": even(m, 1), "gauges": gauges(1).assign(elevation=-9999)}, "-9999 is no elevation"),
         (lambda m: {"background": even(m, -9999)}, "no amount of rain"),
         (lambda m: {"gauges": gauges(9999).assign(time=DAY)}, "9999 is no amount of rain in mm per 1d"),
         (lambda m: {"gauges": gauges(1).assign(time=DAY), "tau": 0.5}, "no background to rewind"),

@@ -49,6 +49,14 @@ def test_a_loss_that_is_not_finite_stops_the_run_and_leaves_the_last_good_checkp
     assert all(tensor.isfinite().all() for group in kept.tensors.values() for tensor in group.values())
 
 
+def test_a_failed_write_of_the_progress_does_not_end_training(plan, monkeypatch):
+    def unreachable(*_):
+        raise RuntimeError("Could not connect to the endpoint")  # botocore's is no OSError either
+
+    monkeypatch.setattr("primer_ray.training.loop.storage.write_json", unreachable)
+    assert run_stage(plan, batches(plan, stop=2), CPU).step == 2
+
+
 def test_stage_2_and_its_average_start_from_stage_1(plan):
     learner, first = run_stage(plan, [], CPU), Checkpoint.load(weights_url(plan.output, 1)).networks()
     for prior in (learner.prior, learner.averaged):
