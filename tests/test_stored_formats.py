@@ -66,7 +66,9 @@ def test_a_stored_setting_that_is_unknown_is_an_error(stored):
         Model.load(stored.output)
 
 
-@pytest.mark.parametrize("change", ["ensembles.fused.members=5", "ensembles.fused.points=inputs/simulated_stations.csv"])
+@pytest.mark.parametrize(
+    "change", ["ensembles.fused.members=5", "ensembles.fused.points=inputs/simulated_stations.csv"]
+)
 def test_a_changed_or_later_setting_does_not_pass_for_the_stored_one(stored, change, monkeypatch):
     monkeypatch.chdir(stored.output)
     changed, manifest = load_config("primer.yaml", [change]), Prepared(stored.output).manifest

@@ -26,7 +26,10 @@ def _square_roots(cells: int, size: float, device: torch.device) -> Tensor:
 
 def gaussian_field(white: Tensor, loadings: Tensor, aspect: float) -> Tensor:
     """From white noise (member, length, row, column) and weights (..., row, column, length)."""
-    rows, columns = _square_roots(white.shape[2], 1.0, white.device), _square_roots(white.shape[3], aspect, white.device)
+    rows, columns = (
+        _square_roots(white.shape[2], 1.0, white.device),
+        _square_roots(white.shape[3], aspect, white.device),
+    )
     return (rows @ white @ columns * loadings.movedim(-1, -3)).sum(1)
 
 

@@ -23,6 +23,7 @@ _CALENDAR = 4
 _BACKGROUND_SHARE = 0.7  # of the background in the first guess, before training: products overstate contrasts
 _WARP_REACH = 2.5  # gauge spacings that one unit of the warp moves a site
 _JITTER = 0.5  # gauge spacings; in training it keeps the maps of location from learning single stations
+_DROPOUT = 0.2  # of channels, the same at all sites of a sample: noise between sites would spoil the kriging
 
 
 class NeuralProcess(nn.Module):
@@ -87,7 +88,7 @@ class NeuralProcess(nn.Module):
             self.location(position),
             shared[:, None].expand(-1, position.shape[1], -1),
         ]
-        hidden = self.encode(torch.cat(inputs, -1))
+        hidden = functional.dropout1d(self.encode(torch.cat(inputs, -1)).mT, _DROPOUT, self.training).mT
         weight = present / present.sum(1, keepdim=True).clamp(min=1)
         told = torch.stack([readings, readings - (readings * weight).sum(1, keepdim=True), (readings > 0).float()], -1)
         weather = (weight[:, None] @ self.weather(torch.cat([hidden[:, : sites.gauges], told], -1)))[:, 0]

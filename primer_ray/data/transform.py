@@ -43,7 +43,9 @@ class Transform:
             power = round(float(max(_POWERS, key=lambda p: np.corrcoef(ordered[wet] ** p, scores)[0, 1])), 2)
         scale = float(ordered[wet].mean())
         transformed = (ordered / scale) ** power
-        return cls(power, scale, trace, float(transformed.mean()), max(float(transformed.std()), 0.05), float(ordered[-1]))
+        return cls(
+            power, scale, trace, float(transformed.mean()), max(float(transformed.std()), 0.05), float(ordered[-1])
+        )
 
     @property
     def dry(self) -> float:

@@ -24,6 +24,9 @@ _ALL_PRODUCTS, _ONE_PRODUCT = 0.35, 0.55  # the rest get any set of them
 _STORM_SCALING = 0.3  # of the logarithm of all the rain
 _BACKGROUND_SCALING = 0.2  # of that of each step of the background, besides
 _DAYS_OFF = 20
+# Noise on the static features, in their own deviations, over the number of stations. However long its record, a
+# station is one example of what terrain does, and nine features can fit ten stations by chance.
+_STATIC_NOISE, _MOST_STATIC_NOISE = 8, 0.5
 
 
 class ContextTargetSampler:
@@ -90,6 +93,8 @@ class ContextTargetSampler:
             factors = storm * np.exp(_BACKGROUND_SCALING * normal[:, 1:])
             readings, products = readings * storm, scaled_steps(products, factors[:, None, None])
             times = times + random.normal(0, _DAYS_OFF, count).round().astype("timedelta64[D]")
+            noise = min(_STATIC_NOISE / total, _MOST_STATIC_NOISE)
+            place = place + noise * random.standard_normal(place.shape, np.float32)
         features, shares = self._sites.joined(products, present, place)
         return {
             "readings": readings,

@@ -16,7 +16,7 @@ from primer_ray.training.samples import Samples
 from primer_ray.training.survey import survey
 
 _STEPS_COUNTED = 1000  # of the record, to estimate how many readings it has
-_STEPS_FOR_READINGS, _FEWEST_MARGINAL_STEPS = 2, 60  # times the root of their number: see analysis/regions
+_STEPS_FOR_READINGS, _FEWEST_MARGINAL_STEPS = 4, 80  # times the root of their number: see analysis/regions
 _KRIGING_STEPS = 150
 _MANY_READINGS = 50_000
 _FEWEST_STEPS = 300

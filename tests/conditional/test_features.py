@@ -1,7 +1,14 @@
 import numpy as np
 import pytest
 
-from primer_ray.conditional.features import FEATURES, cell_features, combined, point_features, scaled_steps, without_step
+from primer_ray.conditional.features import (
+    FEATURES,
+    cell_features,
+    combined,
+    point_features,
+    scaled_steps,
+    without_step,
+)
 
 CELLS = np.array([3, 40, 41, 79]), np.array([0, 45, 50, 89])
 

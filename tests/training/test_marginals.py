@@ -70,7 +70,9 @@ def test_a_fold_is_validated_at_just_the_stations_that_it_never_learned_to_predi
 
     def targets(period, fold):
         batches = [ContextTargetSampler(prepared, plan.metadata, period, fold)(32, random) for _ in range(4)]
-        scored = (one["position"][:, one["context"] :][np.isfinite(one["readings"][:, one["context"] :])] for one in batches)
+        scored = (
+            one["position"][:, one["context"] :][np.isfinite(one["readings"][:, one["context"] :])] for one in batches
+        )
         return set(map(tuple, np.concatenate(list(scored))))
 
     learned, held_out = targets("train", 0), targets("validate", 0)
