@@ -17,6 +17,7 @@ nav:
   - How to:
       - Bring your data: data.md
       - Read gridded products: grids.md
+      - Grids, forecasts and terrain: grids.md
       - Read the report: verification.md
       - Export maps and series: export.md
       - Serve a model: serving.md

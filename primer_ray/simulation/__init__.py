@@ -1,7 +1,6 @@
 """Simulated regions, written as ordinary input files, for the demo, the tests and the benchmarks."""
 
 import hashlib
-import json
 
 from primer_ray.errors import InputError
 from primer_ray.simulation.files import CONFIG, region_files
