@@ -56,7 +56,8 @@ def _by_name(table: Table, layout: Layout) -> list[Flag]:
     by_key = {table.keys[rain]: rain for rain in layout.values}
     for column, key in enumerate(table.keys):
         subject = " ".join(word for word in key.split() if not names.FLAG_WORD.fullmatch(word))
-        if subject == key or column in layout.values or column in layout.about.values():
+        # Alone, `Q` is discharge and `code` a station's.
+        if subject == key or key in ("q", "code") or column in layout.values or column in layout.about.values():
             continue
         if subject in by_key:
             flagged = [by_key[subject]]

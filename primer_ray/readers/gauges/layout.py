@@ -1,6 +1,5 @@
 """What each column of a table of rain is for."""
 
-import itertools
 import re
 from collections import Counter
 from collections.abc import Callable
@@ -87,9 +86,8 @@ def _holds_the_dates(table: Table, column: int) -> bool:
 def _station_of_readings(table: Table, stated: str | None) -> int | None:
     if stated:
         return table.column(stated, "station_column")
-    return next(
-        (i for i in station_columns(table) if not _counts_rows(table, i) and not _holds_the_dates(table, i)), None
-    )
+    columns = (column for column in station_columns(table) if not _holds_the_dates(table, column))
+    return next((column for column in columns if not _counts_rows(table, column)), None)
 
 
 def _one_rain_column(table: Table, candidates: list[int]) -> int:
@@ -135,11 +133,21 @@ def _refuse_odd_stations(table: Table, columns: list[int], listed: bool) -> None
         )
 
 
-def _element_column(table: Table, station: int | None) -> int | None:
-    """The column that says which quantity each row holds."""
-    likely = (column for column in find(table.keys, names.MAYBE_ELEMENT) if column != station)
-    naming = (i for i in likely if find([words(cell) for cell in set(table.seen(i))], names.RAIN, names.OTHER_WEATHER))
-    return next(itertools.chain(find(table.keys, names.ELEMENT), naming), None)
+def _element_column(table: Table, times: TimeColumns) -> int | None:
+    """The column that says which quantity each row holds: by its name, or by its cells if values need a name."""
+    if (named := first(table.keys, names.ELEMENT)) is not None or not (times.across or find(table.keys, names.VALUE)):
+        return named
+    for column in find(table.keys, names.MAYBE_ELEMENT):
+        if find([words(cell) for cell in set(table.seen(column))], names.RAIN, names.OTHER_WEATHER):
+            return column
+    return None
+
+
+def _about(table: Table, times: TimeColumns, station: int | None, agency: Agency | None) -> dict[str, int]:
+    found = {"station": station, "units": first(table.keys, names.UNITS), "element": _element_column(table, times)}
+    if agency and agency.revision and station is not None:
+        found["revision"] = agency.column(table, agency.revision)
+    return {part: column for part, column in found.items() if column is not None}
 
 
 def _refuse_other_quantity(table: Table) -> None:
@@ -158,7 +166,13 @@ def _may_be_rain(table: Table, column: int) -> bool:
 
 
 def lay_out(table: Table, source: Source, is_listed: Callable[[str], bool]) -> Layout:
-    """Tell long from wide, and find the rain. `is_listed` says whether a name is in the list of stations."""
+    """Tell long from wide, and find the rain.
+
+    Args:
+        table: The table.
+        source: What the user stated.
+        is_listed: Says whether a name is in the user's list of stations.
+    """
     if not table.sample:
         raise InputError(f"{table.name} has a header and no readings. Export it again.")
     if table.subheads and all(re.fullmatch(r"(19|20)\d\d[01]\d[1-6]", cell) for cell in table.seen(0)):
@@ -168,16 +182,9 @@ def lay_out(table: Table, source: Source, is_listed: Callable[[str], bool]) -> L
     # A listed station is a station, even if it is called `Hour` or `Long`.
     unlisted = replace(table, names=["" if i in listed else name for i, name in enumerate(table.names)])
     times = time_columns(unlisted, source.time_column, station is not None)
-    found = {
-        "station": station,
-        "units": first(unlisted.keys, names.UNITS),
-        "element": _element_column(unlisted, station),
-    }
-    found["revision"] = (
-        agency.column(table, agency.revision) if agency and agency.revision and station is not None else None
-    )
-    about = {part: column for part, column in found.items() if column is not None}
-    site = site_parts(unlisted.keys, source.crs)
+    about, site = _about(unlisted, times, station, agency), site_parts(unlisted.keys, source.crs)
+    if not site.keys() & {"lat", "y"}:  # away from coordinates, a `height` may be that of the rain
+        site.pop("elevation", None)
     # In a wide table, `Z` or `Altura` is a station.
     placing = [column for part, column in site.items() if part != "elevation"]
     taken = {*about.values(), *placing, *times.related, *find(unlisted.keys, *names.STATION)}

@@ -96,11 +96,11 @@ class TableReading:
         return np.array([test(text) for text in texts])[codes]
 
     def _is_rain(self, element: str) -> bool:
-        variable = self._source.variable
-        chosen = variable and words(variable) not in self._table.keys
-        is_rain = (
-            words(element) == words(variable) if variable and chosen else bool(names.RAIN.fullmatch(words(element)))
-        )
+        variable = words(self._source.variable or "")
+        if variable and variable not in self._table.keys:
+            is_rain = words(element) == variable
+        else:
+            is_rain = bool(names.RAIN.fullmatch(words(element)))
         self._elements[element] = is_rain
         if len({words(kind) for kind, rain in self._elements.items() if rain}) > 1:
             choice = " or ".join(sorted(repr(kind) for kind, rain in self._elements.items() if rain))
@@ -121,9 +121,8 @@ class TableReading:
     def _revisions(self, block: Block) -> Iterator[tuple[tuple[str, ...], np.ndarray]]:
         """For each row, its station and date, and the revision of each of its cells: 0 for a blank."""
         about, cells = self._layout.about, block.keys
-        rows = zip(
-            *(as_text(cells[key]) for key in (about["station"], *self._layout.times.parts.values())), strict=True
-        )
+        identity = [about["station"], *self._layout.times.parts.values()]
+        rows = zip(*(as_text(cells[column]) for column in identity), strict=True)
         levels, codes = self._table.parse(block, about["revision"], whole_number)
         filled = ~_blanks(block.values).reshape(-1, len(block.lines))
         return zip(rows, (filled * np.array(levels)[codes]).T, strict=True)
@@ -206,6 +205,8 @@ class TableReading:
                     f"{table.names[column]} holds flags whose meaning is not known ({some_of(sorted(codes - {''}))}); "
                     "set `flagged` to drop the readings that have some of them."
                 )
+        if others := [repr(element) for element, is_rain in self._elements.items() if not is_rain]:
+            notes.append(f"Passed over the rows of {some_of(sorted(others))}, which are not rain.")
         if layout.ignored:
             notes.append(f"Not read as stations: {', '.join(layout.ignored[:8])}.")
         if self._amounts.marks.pop("trace", 0):

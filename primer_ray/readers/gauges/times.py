@@ -115,11 +115,13 @@ def _numbered(table: Table, count: int) -> dict[int, int]:
 def _with_months_across(table: Table, months: dict[int, int]) -> TimeColumns:
     found = {"year": first(table.keys, names.YEAR), "day": first(table.keys, names.DAY, names.DATE[0])}
     if found == {"year": None, "day": None}:  # a corner that is blank, or like `day/month`
-        is_year = _mostly(re.compile(r"(1[89]|20)\d\d(\.0+)?").fullmatch, table.seen(0))
-        found["year" if is_year else "day"] = 0 if is_year or table.seen(0)[:2] in (["1", "2"], ["01", "02"]) else None
+        if _mostly(re.compile(r"(1[89]|20)\d\d(\.0+)?").fullmatch, table.seen(0)):
+            found["year"] = 0
+        elif table.seen(0)[:2] in (["1", "2"], ["01", "02"]):
+            found["day"] = 0
     parts = {part: column for part, column in found.items() if column is not None}
     titled = {int(year) for title in table.titles for year in re.findall(r"(?<![\d.,])(?:1[89]|20)\d\d(?!\d)", title)}
-    if "year" not in parts and (len(titled) != 1 or not parts):
+    if "year" not in parts and (len(titled) != 1 or "day" not in parts):
         raise InputError(
             f"{table.name} has a column for each month, and does not say of which year. Add a column `year`."
         )
@@ -218,9 +220,8 @@ def _short_years(table: Table, columns: TimeColumns, order: str) -> set[int]:
             if "year" in columns.parts:
                 return year if (year := whole_number(text)) < 100 else None
             year = np.datetime64(read_stamp(text, order).day, "s").astype(object).year
-            return (
-                None if str(year) in text or (re.fullmatch(r"[\d.,]{5,}", text) and text.count(".") < 2) else year % 100
-            )
+            is_count_of_days = re.fullmatch(r"\d{5}([.,]\d+)?", text)
+            return None if str(year) in text or is_count_of_days else year % 100
         return None
 
     texts = _date_texts(table, columns, "year" if "year" in columns.parts else "date")

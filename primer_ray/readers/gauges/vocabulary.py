@@ -74,6 +74,7 @@ UNITS = _any_of("units?|unidade?|unite|einheit")
 ELEMENT = _any_of("element|variable|parameter|param|data ?type")
 # Columns that name the element if their cells name a quantity.
 MAYBE_ELEMENT = _any_of(
+    r"(?!.*(?:station|gau?ge|estaci|estaca))"
     r".*(?:param|variab|element|measure|quantity|propert|magnitud|grandeza|sensor|serie|descri|type).*"
 )
 VALUE = _any_of("(?:data )?(?:value|values|val|valor|valeur|wert|amount|depth|obs|reading)(?: .*)?", "mm|p")

@@ -68,6 +68,11 @@ def test_listed_stations_are_found_among_other_quantities(read):
     assert series(read(content, stations="id,lat,lon\nHill,1,2\nWeir,3,4\n")) == {"Hill": [1], "Weir": [2]}
 
 
+def test_a_kind_of_station_or_of_weather_is_no_element(read):
+    long = "id,station type,date,value\nA,Rain gauge,2020-01-13,1\nB,Synoptic,2020-01-13,2\n"
+    assert series(read(long)) == series(read("date,A,B,weather type\n2020-01-13,1,2,Rain\n")) == {"A": [1], "B": [2]}
+
+
 def test_minutes_with_no_hour_are_of_the_day(read):
     record = read("year,month,day,minute,rain\n2020,1,13,60,1\n2020,1,13,120,2\n", stamp="start")
     assert starts(record) == ["2020-01-13T01:00", "2020-01-13T02:00"]
