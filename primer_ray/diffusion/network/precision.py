@@ -32,7 +32,7 @@ def mixed_precision(device: torch.device, architecture: Architecture) -> torch.a
 @contextmanager
 def single_precision() -> Iterator[None]:
     """For sampling: keep cuDNN from rounding a convolution's inputs to TF32, with 10 bits, as it does by default."""
-    convolutions = torch.backends.cudnn.conv
+    convolutions = torch.backends.cudnn.conv  # type: ignore[attr-defined]
     before, convolutions.fp32_precision = convolutions.fp32_precision, "ieee"
     try:
         yield
