@@ -84,6 +84,8 @@ def by_rows(points: Points, grid: tuple[int, int]) -> tuple[Tensor, Tensor]:
     offsets, rows = _Offsets.of(points, grid), points.shape[0]
     low_bits = (rows - 1).bit_length() + _PLACE_BITS
     spent = 2 * offsets.far**2 << low_bits  # above the key of any point
+    if 2 * spent >= _NORMAL:  # never for sides up to 256, the largest preset's
+        raise ValueError(f"A window of {points.shape} cells is too large for keys of 64 bits.")
     dtype, base = (torch.int32, 0) if 2 * spent < 2**31 else (torch.int64, _NORMAL)
     start, (first, second, third) = _along_rows(points, offsets, low_bits, dtype)
     row = torch.arange(rows, device=start.device)

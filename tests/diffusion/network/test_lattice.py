@@ -31,6 +31,15 @@ def test_the_nearest_points_are_those_of_brute_force_and_the_earlier_wins_a_tie(
     torch.testing.assert_close(nearest_points(*windows(shape)), searched_by_hand(*windows(shape)))
 
 
+def test_the_largest_window_with_odd_sides_is_searched_and_a_larger_one_refused():
+    mask = torch.zeros(1, 511, 509, dtype=torch.bool)
+    mask[0, 0, :2] = mask[0, 254, 252] = mask[0, 100, 7] = True
+    points = Points.of(mask[:, :255, :253])
+    torch.testing.assert_close(nearest_points(points, (128, 127)), searched_by_hand(points, (128, 127)))
+    with pytest.raises(ValueError, match="too large"):
+        nearest_points(Points.of(mask), (256, 255))
+
+
 def test_the_search_holds_where_another_library_has_set_the_processor_to_flush_subnormal_numbers():
     torch.set_flush_denormal(True)
     try:
