@@ -83,8 +83,11 @@ def test_a_step_in_mixed_precision_moves_the_weights(gpu, config, stage, dtype):
     with gpu(dtype) as device:
         learner = Learner(plan, device)
         learner.prior.output.register_forward_hook(lambda _, __, answer: types.add(answer.dtype))
+        # float16 starts with a scale that may overflow by design, and skips steps until it has found a lower one.
+        learner.scaler = torch.GradScaler(device.type, init_scale=2**10, enabled=learner.scaler.is_enabled())
         learner.learn(batches(plan)[0])
         assert learner.averaged.output.weight.any()  # it starts at zero
+        assert learner.scaler.is_enabled() == (dtype == torch.float16)
     assert types == {dtype}
 
 
