@@ -3,7 +3,7 @@
 Each g_k is a standard normal field with correlation exp(−d²/2ℓ_k²). The weights vary from cell to cell and from
 day to day, and their squares sum to one. So u is standard normal everywhere, at any size of domain, with
 correlation Σ_k w_k(a) w_k(b) exp(−d²/2ℓ_k²). This is Fuentes' construction of a field that is not stationary (2001,
-doi 10.1002/env.473); Berrocal, Raftery and Gneiting (2008, doi 10.1214/08-AOAS203) use such a copula for rain.
+doi 10.1002/env.473); Berrocal, Raftery and Gneiting (2008, Annals of Applied Statistics 2) use such a copula for rain.
 """
 
 from functools import lru_cache

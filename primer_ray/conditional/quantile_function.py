@@ -31,7 +31,7 @@ class QuantileFunction:
     """The distributions of some sites: each has a median at u = 0, and a slope of its own between each two knots.
 
     Whatever falls below the transform's dry level is dry, as in the censored latent Gaussian models of rain
-    (Bárdossy and Plate 1992, doi 10.1029/91WR02589). The map is linear in its parameters, so a weighted mean of
+    (Bárdossy and Plate 1992, Water Resources Research 28). The map is linear in its parameters, so a weighted mean of
     parameters is the same mean of quantiles.
 
     Attributes:
