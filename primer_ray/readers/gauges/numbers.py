@@ -134,6 +134,8 @@ class Amounts:
 
 def read_degrees(text: str) -> float:
     """A latitude or longitude: -18.97, -18,97, 18.97 S or 18°58'09"S. NaN if blank."""
+    if re.fullmatch(_PLAIN, text) and abs(float(text)) <= 360:
+        return float(text)
     plain = _normal(text.replace("º", "°"))
     if _NO_READING.fullmatch(plain):
         return math.nan

@@ -77,6 +77,7 @@ class _Habits:
         self.stride[unsettled] = np.gcd(self.stride[unsettled], np.gcd.reduce(apart, axis=0))
 
         follows = np.vstack([self.last == numbers[0] - 1, present[:-1] & (np.diff(numbers) == 1)[:, None]])
+        follows |= numbers[:, None] == self.first  # no gap lies before a first reading
         wet = values > 0
         self.dry_after_gap += int(np.count_nonzero(present & ~follows & ~wet))
         self.wet_after_gap += int(np.count_nonzero(wet & ~follows))

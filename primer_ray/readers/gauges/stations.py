@@ -150,6 +150,8 @@ class Register:
 
 def site_from_labels(labels: list[str], texts: list[str], crs: str | None) -> Site:
     """The site in texts that each have a label, as the lines above a header and the rows under it do."""
+    if not labels:
+        return Site()
     parts = site_parts([words(label) for label in labels], crs)
     height_label = labels[parts["elevation"]] if "elevation" in parts else ""
     return read_site({part: texts[i] for part, i in parts.items()}, crs, height_label)

@@ -42,6 +42,11 @@ def test_rows_that_quicken_in_rain_need_an_interval(read):
     assert series(read(content, stamp="end", interval="1h"))["A"] == [3] * 29 + [0] * 114
 
 
+def test_a_network_that_is_dry_only_at_first_is_even(read):
+    network = pd.DataFrame([[mm] * 12 for mm in (0, 1, 2)], pd.Index(HOURS[:3], name="time")).add_prefix("S")
+    assert series(read(network.to_csv(), stamp="end"))["S0"] == [0, 1, 2]
+
+
 def test_a_counter_that_quickens_in_rain_needs_an_interval(read):
     shower = pd.date_range("2020-06-01 01:10", "2020-06-02 06:00", freq="10min")
     content = table([*shower, *HOURS[30:]], [*range(len(shower)), *[len(shower) - 1] * 114])
