@@ -37,7 +37,7 @@ def test_two_workers_read_different_samples_survive_a_kill_and_end_with_equal_we
                 yield batch
 
         learner = run_stage(settings["plan"], batches(), torch.device("cpu"), rank, 2)
-        torch.save((torch.stack(seen), learner.networks.state_dict()), Path(tmp_path, f"{rank}.pt"))
+        torch.save((torch.stack(seen), learner.prior.state_dict()), Path(tmp_path, f"{rank}.pt"))
 
     monkeypatch.setattr(trainer, "_work", watched)
     trainer.train_on_ray(plan, workers=2)
