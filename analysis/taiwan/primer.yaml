@@ -5,7 +5,7 @@ interval: 1d
 
 sources:
   early: {path: inputs/imerg_early.nc}
-  final: {path: inputs/imerg_final.nc}  # for training only
+  final: {path: inputs/imerg_final.nc}
   gauges: {path: inputs/gauges.csv, stations: inputs/stations.csv}
 
 periods:
@@ -16,6 +16,7 @@ periods:
 ensembles:
   fused: {background: early, gauges: gauges, members: 50}
   corrected: {background: early, members: 50}
+  both: {background: [early, final], members: 50}
 
   # The paper's sampling: without gauges, with them, and under the prior from before they were trained on.
   paper: {background: early, method: sdedit, members: 50}
