@@ -21,7 +21,7 @@ from primer_ray.store import fingerprints, storage
 from primer_ray.store.ensembles import attributes, ensemble_url
 from primer_ray.store.inputs import inputs_fingerprint
 from primer_ray.store.lock import claim, sole_writer
-from primer_ray.store.paths import MARGINALS, Part, fitted_url, read_record
+from primer_ray.store.paths import MARGINALS, Part, fitted_url, part_in_use, read_record
 from primer_ray.tasks import Mapper
 
 if TYPE_CHECKING:
@@ -90,6 +90,11 @@ class _Run:
             if reason and not self.config.model.diffusion
         }
 
+    @property
+    def _hint(self) -> str:
+        quick = self.config.model.diffusion and part_in_use(self.output) == MARGINALS
+        return " The last run here had no diffusion: to go on from it, add --quick." if quick else ""
+
     def trained(self, part: Part) -> bool:
         return read_record(self.output, part).get("fingerprint") == self._fingerprint(part)
 
@@ -101,16 +106,16 @@ class _Run:
             stage = 2 if part == MARGINALS else part
             raise InputError(
                 f"{self.output} holds no stage {stage} model for these data and settings. "
-                f"Run `primer train CONFIG --stage {stage}`, or `primer run CONFIG`."
+                f"Run `primer train CONFIG --stage {stage}`, or `primer run CONFIG`.{self._hint}"
             )
 
     def train(self, part: Part) -> None:
+        if part == 2 and self.manifest.names("gauges") and not self.trained(2):
+            self.train(MARGINALS)  # which may restore those that a finished stage 2 was built on
         if self.trained(part):
             return
         if part == MARGINALS and not self.manifest.names("gauges"):
             raise InputError("Without diffusion a model learns from gauges alone. Add gauges, or leave out --quick.")
-        if part == 2 and self.manifest.names("gauges"):
-            self.train(MARGINALS)
         from primer_ray.calibration.settings import calibrated
         from primer_ray.training.plan import plan_marginals, plan_stage
         from primer_ray.training.stage import train_marginals, train_stage
@@ -151,6 +156,8 @@ class _Run:
         if named != (part, record["fingerprint"], record["settings"]):
             from primer_ray.training.stage import publish
 
+            if part == MARGINALS and fitted and named[0] == 2:
+                logger.warning("The model without diffusion takes the full one's place, whose weights are kept.")
             publish(self.output, part)
 
     def generate(self, name: str, spec: Ensemble) -> None:
@@ -171,7 +178,9 @@ class _Run:
         for name in self.ensembles.keys() - self.skipped.keys():
             found = attributes(ensemble_url(self.output, name)).get("fingerprint")
             if found and found != fingerprints.of_ensemble(self.config, self.manifest, name):
-                raise InputError(f"The ensemble {name} is from other data or settings. Run `primer run CONFIG`.")
+                raise InputError(
+                    f"The ensemble {name} is from other data or settings. Run `primer run CONFIG`.{self._hint}"
+                )
         stamp, scores, page = (
             storage.join(self.output, "report", file) for file in (".inputs.json", "scores.json", "index.html")
         )

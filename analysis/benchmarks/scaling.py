@@ -16,7 +16,7 @@ import torch
 import xarray as xr
 
 from primer_ray import Config
-from primer_ray.calibration.marginals import USUAL_POOL
+from primer_ray.calibration.marginals import USUAL as USUAL_FITS
 from primer_ray.config import Ensemble
 from primer_ray.ensemble.generation import write_ensemble
 from primer_ray.model.checkpoint import Checkpoint
@@ -53,7 +53,7 @@ def write_case(folder: Path, cells: int, events: int) -> Config:
     prepare(config)
     train_marginals(plan_marginals(config, "brief"), map, lambda _, metadata: metadata)
     model = Checkpoint.load(weights_url(config.output, MARGINALS))
-    fit = USUAL_POOL.model_copy(update={"flow_weight": 1, "lag1_correlation": 0.3, "static_share": 0.1})
+    fit = USUAL_FITS[True].model_copy(update={"flow_weight": 1, "lag1_correlation": 0.3, "static_share": 0.1})
     metadata = model.metadata.model_copy(update={"diffusion": True, "with_gauges": fit})
     model.tensors["best"] |= new_prior(metadata).state_dict(prefix="prior.")
     Checkpoint(metadata, model.tensors).save(weights_url(config.output, 2))

@@ -58,18 +58,19 @@ def members(prepared: Prepared, gauges: str | None, seed: int) -> np.ndarray:
     return np.moveaxis(sampler.rain(marginals, torch.tensor(latent, device=found.device), fit), 0, -1)
 
 
-def baseline_scores(prepared: Prepared, gauges: str | None, seed: int) -> dict[str, float]:
+def baseline_scores(prepared: Prepared, gauges: str | None, seed: int) -> dict[str, list[float]]:
+    """The CRPS and the bias of each baseline."""
     url = storage.join(prepared.output, f"baselines {gauges} {seed}.json")
     if (scores := storage.read_json(url)) is None:
         truth = prepared_gauges(prepared, ["test"])
         assert truth
         cases = Cases.of_steps(prepared.times[prepared.steps("test")], prepared.interval)
-        baselines, observed = Baselines(prepared, tuple(prepared.manifest.names("grid")), gauges, seed), truth.read
-        scores = {
-            kind: float(np.nanmean(fair_crps(baselines.draw(kind, cases, truth.sites), observed(cases.start))))
-            for kind in baselines.kinds
-            if kind in _BASELINES
-        }
+        baselines = Baselines(prepared, tuple(prepared.manifest.names("grid")), gauges, seed)
+        observed, scores = truth.read(cases.start), {}
+        known = np.isfinite(observed)
+        for kind in set(_BASELINES) & set(baselines.kinds):
+            rain = baselines.draw(kind, cases, truth.sites)[known]
+            scores[kind] = [float(fair_crps(rain, observed[known]).mean()), float(rain.mean() / observed[known].mean())]
         storage.write_json(url, scores)
     return dict(scores)
 
@@ -82,7 +83,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     arguments, failed = parser.parse_args(), False
     torch.set_num_threads(1)
-    print("| case | gauges | CRPS | best baseline | against it | bias | spread / skill |\n" + "| --- " * 7 + "|")
+    print("| case | gauges | CRPS | best baseline | against it | bias (its) | spread / skill |\n" + "| --- " * 7 + "|")
     for name in (name for name in CASES if arguments.case in name):
         path = write_case(CASES[name], arguments.data, arguments.output / name.replace(",", "").replace(" ", "_"))
         config = load_config(path, [f"seed={arguments.seed}"])
@@ -96,11 +97,11 @@ def main() -> None:
             spread = np.sqrt(rain.var(1, ddof=1).mean() / np.square(rain.mean(1) - truth).mean())
             scores = baseline_scores(prepared, gauges, arguments.seed)
             best = min(scores, key=scores.__getitem__)
-            behind = crps / scores[best] - 1
+            behind = crps / scores[best][0] - 1
             failed |= behind > MOST_BEHIND or abs(bias - 1) > MOST_BIASED
             print(
-                f"| {name} | {'yes' if gauges else 'no'} | {crps:.4g} | {best} {scores[best]:.4g} | {behind:+.1%} "
-                f"| {bias:.2f} | {spread:.2f} |",
+                f"| {name} | {'yes' if gauges else 'no'} | {crps:.4g} | {best} {scores[best][0]:.4g} | {behind:+.1%} "
+                f"| {bias:.2f} ({scores[best][1]:.2f}) | {spread:.2f} |",
                 flush=True,
             )
     sys.exit(int(failed))

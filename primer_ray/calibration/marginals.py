@@ -1,7 +1,7 @@
 """Calibrating the marginals: the pool's weights, their spread and bias, and how their errors persist in time.
 
-Everything is judged at stations that a fold never learned to predict. The evidence is counted in storms, not in
-readings: a thousand readings of two storms say little of the next one, and then little is changed.
+Everything is judged at stations that a fold never learned to predict. The evidence is counted in storms and in
+stations, not in readings: a thousand readings of two storms say little of the next one, and then little is changed.
 """
 
 from dataclasses import dataclass
@@ -17,15 +17,35 @@ from primer_ray.conditional.quantile_function import QuantileFunction, quadratur
 from primer_ray.data.prepared import Prepared
 from primer_ray.data.transform import Transform
 from primer_ray.ensemble.neighbourhoods import methods_at
-from primer_ray.model.metadata import Calibration, ModelMetadata
+from primer_ray.model.metadata import Calibration
 from primer_ray.model.networks import Networks
 
 _MOST_READINGS, _MOST_SAMPLES, _FEWEST_STEPS = 60_000, 1500, 20  # bound the work
 _LAGS = 8  # steps, over which persistence is fitted
-USUAL_POOL = Calibration(kriging_share=0.25, forest_share=0.3)
-_STORMS_FOR_HALF = 30  # with this many, a fit is followed half the way from the usual values
+# What serves best over the cases of analysis/regions, with gauges (True) and without. A mean of quantiles is a little
+# drier than the distributions that it averages, which the factor makes up for.
+USUAL = {
+    True: Calibration(kriging_share=0.15, forest_share=0.2, bias_factor=1.03),
+    False: Calibration(kriging_share=0.15, forest_share=0.4, bias_factor=1.05),
+}
+_STORMS_FOR_HALF, _STATIONS_FOR_HALF = 60, 20  # with only this many of either, a fit is followed half the way
 _LIGHT_RAIN = 1 / 16  # of the mean wet amount; less counts as only partly wet, which makes the wet share smooth
-_PULL = (1, 1, 0.3)  # towards 1 of bias, wet share, and spread over skill, which hangs on the fewest storms
+_PULL = (1, 1, 0.1)  # towards 1 of bias, wet share, and spread over skill, which hangs on the fewest storms
+
+
+def count_storms(times: np.ndarray, rain: np.ndarray) -> float:
+    """The effective number of wet days in (step, station): the hours of one storm are not separate evidence.
+
+    It is Kish's effective sample size of the days' totals (Survey Sampling, 1965).
+    """
+    _, day = np.unique(times.astype("datetime64[D]"), return_inverse=True)
+    totals = np.bincount(day, np.nansum(rain, 1))
+    return float(totals.sum() ** 2 / (totals**2).sum()) if totals.any() else 0.0
+
+
+def belief_in(storms: float, stations: int) -> float:
+    """The luck of the weather and the luck of the stations both add to a fit's error."""
+    return storms / (storms + _STORMS_FOR_HALF + storms * _STATIONS_FOR_HALF / stations)
 
 
 @dataclass(frozen=True)
@@ -35,29 +55,28 @@ class HeldOut:
     Attributes:
         parameters: (step, station, method, PARAMETERS). A station comes once for each background.
         rain: What it read, (step, station), mm; NaN where missing.
-        storms: The effective number of wet days: the hours of one storm are not separate evidence.
+        belief: How far to follow a fit to them, from 0 to 1.
     """
 
     steps: np.ndarray
     parameters: Tensor
     rain: np.ndarray
-    storms: float
+    belief: float
 
     @classmethod
-    def of(cls, prepared: Prepared, networks: Networks, assimilating: bool, period: str) -> "HeldOut":
+    def of(cls, prepared: Prepared, networks: Networks, assimilating: bool) -> "HeldOut":
         metadata = networks.sites.metadata
         splits = [ValidationSet.of_fold(prepared, metadata, assimilating, fold) for fold in range(metadata.folds)]
         runs = [(fold, one, names) for fold, one in enumerate(splits) for names in usual_backgrounds(metadata)]
         most = min(_MOST_READINGS // sum(len(one.targets) for _, one, _ in runs), _MOST_SAMPLES // len(runs))
-        steps = splits[0].runs(max(most, _FEWEST_STEPS), period)
+        steps = splits[0].runs(max(most, _FEWEST_STEPS))
         found = [
-            methods_at(networks, (one.evidence(step, names, period) for step in steps), one.places, fold=fold).cpu()
+            methods_at(networks, (one.evidence(step, names) for step in steps), one.places, fold=fold).cpu()
             for fold, one, names in runs
         ]
         rain = np.concatenate([one.observed(steps) for _, one, _ in runs], 1)
-        _, day = np.unique(prepared.times[steps].astype("datetime64[D]"), return_inverse=True)
-        totals = np.bincount(day, np.nansum(rain, 1))
-        return cls(steps, torch.cat(found, 1), rain, float(totals.sum() ** 2 / ((totals**2).sum() + 1e-12)))
+        stations = len(np.unique(np.concatenate([one.targets for one in splits])))
+        return cls(steps, torch.cat(found, 1), rain, belief_in(count_storms(prepared.times[steps], rain), stations))
 
     @property
     def known(self) -> tuple[Tensor, Tensor]:
@@ -71,11 +90,9 @@ def quantiles(marginals: QuantileFunction, transform: Transform) -> Tensor:
     return torch.from_numpy(transform.rain_from_transformed(marginals.at(quadrature()[0]).numpy()))
 
 
-def _belief(storms: float) -> float:
-    return storms / (storms + _STORMS_FOR_HALF)
-
-
-def fit_pool(parameters: Tensor, observed: Tensor, transform: Transform, storms: float) -> Calibration:
+def fit_pool(
+    parameters: Tensor, observed: Tensor, transform: Transform, usual: Calibration, belief: float
+) -> Calibration:
     """The shares with the lowest CRPS, drawn back towards the usual ones."""
 
     def cost(shares: np.ndarray) -> float:
@@ -83,15 +100,14 @@ def fit_pool(parameters: Tensor, observed: Tensor, transform: Transform, storms:
         return float(quantile_crps(quantiles(pool, transform), observed).mean())
 
     fifths = [np.array([kriging, forest]) / 5 for kriging in range(6) for forest in range(6 - kriging)]
-    usual = np.array(USUAL_POOL.shares[1:])
-    kriging, forest = usual + _belief(storms) * (min(fifths, key=cost) - usual)
+    kriging, forest = belief * min(fifths, key=cost) + (1 - belief) * np.array(usual.shares[1:])
     return Calibration(kriging_share=kriging, forest_share=forest)
 
 
-def fit_corrections(marginals: QuantileFunction, observed: Tensor, transform: Transform, storms: float) -> Calibration:
+def fit_corrections(marginals: QuantileFunction, observed: Tensor, transform: Transform, belief: float) -> Calibration:
     """The inflation, factor and offset that keep the CRPS low and bring bias, wet share and spread over skill near 1.
 
-    The CRPS alone hardly feels these. With few `storms` behind them they are mostly chance, and little is changed.
+    The CRPS alone hardly feels these. On little evidence they are mostly chance, so only `belief` of the change is made.
     """
     weights, light = quadrature()[2], _LIGHT_RAIN * transform.scale
 
@@ -118,7 +134,7 @@ def fit_corrections(marginals: QuantileFunction, observed: Tensor, transform: Tr
 
     options = {"initial_tr_radius": 0.05, "final_tr_radius": 2e-3, "maxfev": 50}
     best = minimize(cost, np.zeros(3), method="COBYQA", bounds=[(-0.3, 0.3)] * 3, options=options).x
-    return candidate(_belief(storms) * best)
+    return candidate(belief * best)
 
 
 def fit_persistence(
@@ -142,13 +158,13 @@ def fit_persistence(
     return float(lag1[best, 0]), float(static[best, 0])
 
 
-def fit_calibration(held_out: HeldOut, metadata: ModelMetadata) -> Calibration:
+def fit_calibration(held_out: HeldOut, transform: Transform, usual: Calibration) -> Calibration:
     """All the settings but the flow's."""
-    transform, (parameters, observed) = metadata.transform, held_out.known
+    parameters, observed = held_out.known
     if not observed.sum() > 0:
-        return USUAL_POOL
-    pool = fit_pool(parameters, observed, transform, held_out.storms)
-    fit = fit_corrections(pooled(parameters, pool.shares), observed, transform, held_out.storms)
+        return usual
+    pool = fit_pool(parameters, observed, transform, usual, held_out.belief)
+    fit = fit_corrections(pooled(parameters, pool.shares), observed, transform, held_out.belief)
 
     marginals = pooled(held_out.parameters, pool.shares).inflated(fit.spread_inflation, fit.wet_offset)
     readings = torch.from_numpy(transform.forward(held_out.rain))
@@ -157,13 +173,21 @@ def fit_calibration(held_out: HeldOut, metadata: ModelMetadata) -> Calibration:
     lag1, static = fit_persistence(
         latent.numpy(), revealed.numpy(), weight * np.isfinite(held_out.rain), held_out.steps
     )
-    shares = {"kriging_share": pool.kriging_share, "forest_share": pool.forest_share}
-    return fit.model_copy(update=shares | {"lag1_correlation": lag1, "static_share": static})
+    return Calibration(
+        spread_inflation=fit.spread_inflation,
+        bias_factor=fit.bias_factor * usual.bias_factor,  # single folds were judged, and their mean is what draws
+        wet_offset=fit.wet_offset,
+        lag1_correlation=lag1,
+        static_share=static,
+        kriging_share=pool.kriging_share,
+        forest_share=pool.forest_share,
+    )
 
 
 @torch.no_grad()
 def calibrate_marginals(prepared: Prepared, networks: Networks, assimilating: bool) -> Calibration:
     """For ensembles with gauges, or for those without."""
     if not len(prepared.steps("validate")):
-        return USUAL_POOL
-    return fit_calibration(HeldOut.of(prepared, networks, assimilating, "validate"), networks.sites.metadata)
+        return USUAL[assimilating]
+    held_out = HeldOut.of(prepared, networks, assimilating)
+    return fit_calibration(held_out, networks.sites.metadata.transform, USUAL[assimilating])

@@ -76,9 +76,9 @@ class ValidationSet:
         """The targets' readings, (step, station)."""
         return np.stack([self.prepared.values(self.gauges, step[None])[0, self.targets] for step in steps])
 
-    def runs(self, most: int, period: str = "validate") -> np.ndarray:
-        """Up to `most` steps, in blocks spread over the period."""
-        steps = self.prepared.steps(period)
+    def runs(self, most: int) -> np.ndarray:
+        """Up to `most` validation steps, in blocks spread over the period."""
+        steps = self.prepared.steps("validate")
         if len(steps) <= most:
             return steps
         firsts = np.linspace(0, len(steps) - _RUN, max(most // _RUN, 1)).astype(int)
@@ -97,8 +97,8 @@ class ValidationSet:
         )
         return steps[order[picks]], times / appeal[picks]
 
-    def evidence(self, step: int, backgrounds: Sequence[str], period: str = "validate") -> Evidence:
-        return evidence_at(self.prepared, step, backgrounds, self.gauges, self.context.tolist(), period)
+    def evidence(self, step: int, backgrounds: Sequence[str]) -> Evidence:
+        return evidence_at(self.prepared, step, backgrounds, self.gauges, self.context.tolist(), "validate")
 
 
 def _assimilated(prepared: Prepared, gauges: str) -> int:

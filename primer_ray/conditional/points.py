@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from primer_ray.conditional.quantile_function import LENGTHS
@@ -34,7 +35,9 @@ def latent_at_points(of_cell: Tensor, loadings: Tensor, position: np.ndarray, as
     return correlation * of_cell.nan_to_num() + torch.sqrt(1 - correlation**2) * (white @ waves)
 
 
-def anchored(rain: np.ndarray, distance: np.ndarray, readings: np.ndarray, power: float) -> np.ndarray:
+def anchored(
+    rain: np.ndarray, points: np.ndarray, gauges: np.ndarray, readings: np.ndarray, power: float
+) -> np.ndarray:
     """Members at points, (member, point), drawn towards the gauges very near them. At a gauge they are its reading.
 
     The marginals treat a reading as a noisy sample of its surroundings, and doubt one that is out of all proportion.
@@ -42,12 +45,9 @@ def anchored(rain: np.ndarray, distance: np.ndarray, readings: np.ndarray, power
     of rain to the `power`.
 
     Args:
-        distance: (point, gauge), in units of the reach at which a gauge counts about as much as the member.
+        points, gauges: Their coordinates, in units of the reach at which a gauge counts about as much as the member.
     """
-    if not len(readings):
-        return rain
-    nearest = np.argsort(distance, 1, kind="stable")[:, :_ANCHORS]
-    apart = np.take_along_axis(distance, nearest, 1)
+    apart, nearest = KDTree(gauges).query(points, list(range(1, min(_ANCHORS, len(gauges)) + 1)))
     weights = np.exp(-apart / _ANCHOR_TAPER) / np.maximum(apart, 1e-9) ** 2
     pull = (weights * readings[nearest].astype(float) ** power).sum(1)
     blended = ((rain.astype(float) ** power + pull) / (1 + weights.sum(1))) ** (1 / power)

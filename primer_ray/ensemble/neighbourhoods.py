@@ -42,8 +42,10 @@ def _sites(
     exact = targets.position if metadata.at_points else np.floor(targets.position) + 0.5
     position = np.concatenate([gauges.position, exact], dtype=np.float32)
     products, present = maker.blank(len(position)), np.zeros(maker.products, bool)
-    for name, rain in evidence.available.items():
-        number = metadata.product_number(name)
+    available = evidence.available
+    # A model of format version 1 learned to read the steps on either side of a missing one, as an unknown product.
+    for name, rain in (available if metadata.at_points else evidence.backgrounds).items():
+        number = metadata.product_number(name if name in available else None)
         products[number], present[number] = maker.of_product(name, rain, position), True
     place = np.concatenate(
         [maker.of_place(gauges.position, gauges.height), maker.of_place(targets.position, targets.height, cells)]

@@ -8,7 +8,6 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 import torch
-from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from primer_ray.conditional.copula import gaussian_field
@@ -160,10 +159,14 @@ class EnsembleSampler:
         return latent_at_points(of_cell, marginals.loadings, points.position, self.metadata.domain.aspect, white)
 
     def _anchored(self, rain: np.ndarray, points: Places, evidence: Evidence) -> np.ndarray:
+        if not (len(points) and len(evidence.readings)):
+            return rain
         domain, transform = self.metadata.domain, self.metadata.transform
         reach = min(_ANCHOR_SHARE * self.metadata.spacing, _ANCHOR_DEGREES / domain.resolution)
-        distance = cdist(*(one.position * [1, domain.aspect] for one in (points, evidence.gauges))) / reach
-        rain = anchored(rain, distance, evidence.readings, transform.power)
+        scale = np.array([1, domain.aspect]) / reach
+        rain = anchored(
+            rain, points.position * scale, evidence.gauges.position * scale, evidence.readings, transform.power
+        )
         lightest = evidence.readings[evidence.readings > 0].min(initial=transform.trace)
         return np.where(rain < lightest / 2, np.float32(0), rain)  # a far gauge's slight pull is not drizzle
 

@@ -29,8 +29,8 @@ def spelled(section: Stage | Ensemble) -> str:
 
 
 def of_stage(config: Config, manifest: Manifest, stage: int) -> str:
-    """Static fields did not exist then. Stage 2 counts them, so adding terrain trains it again."""
-    kinds = ("grid", "gauges", "static") if stage == 2 else ("grid", "gauges")
+    """Static fields did not exist then. The marginals read them, so terrain beside gauges trains stage 2 again."""
+    kinds = ("grid", "gauges", "static") if stage == 2 and manifest.names("gauges") else ("grid", "gauges")
     data = [(name, manifest.sources[name].fitting_digest) for name in manifest.names(*kinds)]
     periods = [manifest.periods.get(name) for name in ("train", "validate")]
     cells = manifest.domain

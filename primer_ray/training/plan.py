@@ -1,5 +1,6 @@
 """What training will do, settled before it starts so that every worker, and a rerun, agree."""
 
+import logging
 import math
 from dataclasses import dataclass
 
@@ -14,6 +15,8 @@ from primer_ray.store import first_release
 from primer_ray.training.batches import Batch
 from primer_ray.training.samples import Samples
 from primer_ray.training.survey import survey
+
+logger = logging.getLogger(__name__)
 
 _STEPS_COUNTED = 1000  # of the record, to estimate how many readings it has
 _STEPS_FOR_READINGS, _FEWEST_MARGINAL_STEPS = 4, 80  # times the root of their number: see analysis/regions
@@ -85,6 +88,11 @@ def plan_marginals(config: Config, fingerprint: str) -> MarginalsPlan:
     """More readings bear more steps. Fewer need more folds, for an average that chance does not rule."""
     prepared, preset = Prepared(config.output), PRESETS[config.model.preset]
     metadata, covered, climatology_factor = survey(prepared, preset, 2, fingerprint)
+    if all(len(prepared.positions(name)) < 2 for name in metadata.names("gauges")):
+        logger.warning(
+            "With one station to train on, the model cannot learn how far a reading reaches. "
+            "Do not rely on ensembles with gauges away from the gauge itself."
+        )
     training = prepared.steps("train")
     some = training[:: math.ceil(len(training) / _STEPS_COUNTED)]
     counted = sum(np.isfinite(prepared.gauges(name, some, FITTING_ROLES)).sum() for name in metadata.names("gauges"))

@@ -153,7 +153,7 @@ def survey(
         length=correlation_length(transform.forward(rain), _thinned(ground), spacing),
         seasonal=days > 300,
         at_points=True,
-        static={name: prepared.static(name).is_elevation for name in manifest.names("static") if stage == 2},
+        static={name: prepared.static(name).is_elevation for name in manifest.names("static") if stage == 2 and gauges},
         coarseness={name: _coarseness(prepared, name) for name in grids},
         product_weight={
             name: _product_weight(transform.forward(rain), transform.forward(glances[name].values)) for name in grids

@@ -3,7 +3,15 @@ import properscoring
 import pytest
 import torch
 
-from primer_ray.calibration.marginals import USUAL_POOL, fit_corrections, fit_persistence, fit_pool, quantiles
+from primer_ray.calibration.marginals import (
+    USUAL,
+    belief_in,
+    count_storms,
+    fit_corrections,
+    fit_persistence,
+    fit_pool,
+    quantiles,
+)
 from primer_ray.calibration.validation_set import quantile_crps
 from primer_ray.conditional.quantile_function import PARAMETERS, SLOPES, QuantileFunction, quadrature
 from primer_ray.data.transform import Transform
@@ -24,7 +32,7 @@ def test_a_planted_stretch_and_amount_are_found_given_enough_storms(storms, expe
     parameters[:, 0], parameters[:, 1 : 1 + SLOPES] = 2 * torch.rand(20_000), 0.3
     marginals = QuantileFunction(parameters)
     observed = 1.2 * TRANSFORM.rain_from_transformed(marginals.inflated(1.3).at(torch.randn(20_000)).numpy())
-    fit = fit_corrections(marginals, torch.from_numpy(observed), TRANSFORM, storms)
+    fit = fit_corrections(marginals, torch.from_numpy(observed), TRANSFORM, belief_in(storms, 10_000))
     assert (fit.spread_inflation, fit.bias_factor) == pytest.approx(expected, abs=0.06)
 
 
@@ -43,20 +51,29 @@ def normal(median, slope):
     return parameters
 
 
-@pytest.mark.parametrize(("storms", "expected"), [(1e5, (0, 0, 1)), (0.01, USUAL_POOL.shares)], ids=["many", "none"])
+@pytest.mark.parametrize(("storms", "expected"), [(1e5, (0, 0, 1)), (0.01, USUAL[True].shares)], ids=["many", "none"])
 def test_the_pool_goes_to_the_method_that_is_right_given_enough_storms(storms, expected):
     torch.manual_seed(0)
     median = 1 + torch.rand(3000)
     methods = torch.stack([normal(median + error * torch.randn(3000), 0.1) for error in (1, 1, 0)], 1)
     observed = TRANSFORM.rain_from_transformed((median + 0.1 * torch.randn(3000)).numpy())
-    assert fit_pool(methods, torch.from_numpy(observed), TRANSFORM, storms).shares == pytest.approx(expected, abs=0.01)
+    assert fit_pool(
+        methods, torch.from_numpy(observed), TRANSFORM, USUAL[True], belief_in(storms, 10_000)
+    ).shares == pytest.approx(expected, abs=0.01)
 
 
 def test_two_storms_that_were_ten_times_too_wet_change_the_mean_by_little():
     torch.manual_seed(0)
     marginals = QuantileFunction(normal(torch.rand(20_000) - 0.5, 0.4))
     observed = 0.1 * TRANSFORM.rain_from_transformed(marginals.at(torch.randn(20_000)).numpy())
-    fit = fit_corrections(marginals, torch.from_numpy(observed), TRANSFORM, storms=2)
+    fit = fit_corrections(marginals, torch.from_numpy(observed), TRANSFORM, belief_in(2, 10_000))
     after = fit.bias_factor * quantiles(marginals.inflated(fit.spread_inflation, fit.wet_offset), TRANSFORM)
     ratio = (quadrature()[2] @ after).mean() / (quadrature()[2] @ quantiles(marginals, TRANSFORM)).mean()
     assert 0.85 < ratio < 1
+
+
+def test_the_hours_of_one_day_count_as_one_storm_however_many_gauges_read_them():
+    hours = np.datetime64("2021-01-01T00") + np.arange(240)
+    rain = np.zeros((240, 50))
+    rain[24:48] = rain[120:144] = 3
+    assert count_storms(hours, rain) == pytest.approx(2)

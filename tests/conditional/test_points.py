@@ -21,5 +21,5 @@ def test_points_are_standard_normal_and_as_correlated_with_their_cell_as_the_cop
 
 def test_two_gauges_at_one_place_share_it_and_a_far_one_changes_nothing():
     rain, readings = np.full((1, 2), 9, np.float32), np.array([4.0, 16])
-    found = anchored(rain, np.array([[0, 0], [200, 300]]), readings, power=0.5)
+    found = anchored(rain, np.array([[0, 0], [200, 300]]), np.zeros((2, 2)), readings, power=0.5)
     assert found[0] == pytest.approx([((2 + 4) / 2) ** 2, 9])

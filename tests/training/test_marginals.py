@@ -8,13 +8,13 @@ import pytest
 import xarray as xr
 
 from primer_ray import Model, load_config
-from primer_ray.calibration.marginals import USUAL_POOL
+from primer_ray.calibration.marginals import USUAL
 from primer_ray.data.prepared import Prepared
 from primer_ray.prepare.preparation import prepare
 from primer_ray.simulation import REGIONS, simulate
 from primer_ray.store.paths import MARGINALS
 from primer_ray.training.context_target import ContextTargetSampler
-from primer_ray.training.plan import plan_marginals
+from primer_ray.training.plan import plan_marginals, plan_stage
 from primer_ray.training.stage import publish, train_marginals
 
 DOMAIN = REGIONS["miniature"].domain
@@ -39,7 +39,7 @@ def plan(tmp_path_factory):
     config = load_config(path, [*changes, "sources.forecast=null", "ensembles=null", "train=null"])
     prepare(config)
     found = plan_marginals(config, "ridges")
-    metadata = found.metadata.model_copy(update={"folds": 2, "without_gauges": USUAL_POOL})
+    metadata = found.metadata.model_copy(update={"folds": 2, "without_gauges": USUAL[False]})
     return dataclasses.replace(found, metadata=metadata, steps=40, kriging_steps=40)
 
 
@@ -78,3 +78,11 @@ def test_a_fold_is_validated_at_just_the_stations_that_it_never_learned_to_predi
     learned, held_out = targets("train", 0), targets("validate", 0)
     assert held_out == set(map(tuple, prepared.positions("gauges"))) - learned != set()
     assert not held_out & targets("validate", 1)
+
+
+def test_without_gauges_nothing_reads_the_terrain_and_the_model_does_not_ask_for_it(plan, tmp_path):
+    changes = [f"output={tmp_path}", f"sources.terrain.path={plan.output}/terrain.nc", "ensembles=null"]
+    config = load_config(f"{plan.output}/primer.yaml", [*changes, "sources.gauges=null", "sources.forecast=null"])
+    prepare(config)
+    assert plan.metadata.static == {"terrain": True}
+    assert plan_stage(config, 2, "").metadata.static == {}
