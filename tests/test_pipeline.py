@@ -61,7 +61,7 @@ def test_without_diffusion_the_same_marginals_serve_and_the_prior_s_ensembles_ar
     pipeline.generate(config)
     assert "Skipping paper: it needs the diffusion prior" in caplog.text
     assert Model.load(config.output).describe()["methods"] == ["conditional"]
-    assert members(config, "fused").mean() == pytest.approx(members(study, "fused").mean(), rel=0.1)
+    assert 0.9 < members(config, "fused").mean() / members(study, "fused").mean() < 1.1
 
     pipeline.train(load_config(tmp_path / "primer.yaml"), 2)
     assert Model.load(config.output).describe()["methods"] == ["conditional", "sdedit"]

@@ -31,6 +31,7 @@ USUAL = {
 _STORMS_FOR_HALF, _STATIONS_FOR_HALF = 60, 20  # with only this many of either, a fit is followed half the way
 _LIGHT_RAIN = 1 / 16  # of the mean wet amount; less counts as only partly wet, which makes the wet share smooth
 _PULL = (1, 1, 0.1)  # towards 1 of bias, wet share, and spread over skill, which hangs on the fewest storms
+_TIE_BREAK = 0.01  # of settings that do equally well, the one nearest to no change
 
 
 def count_storms(times: np.ndarray, rain: np.ndarray) -> float:
@@ -107,7 +108,7 @@ def fit_pool(
 def fit_corrections(marginals: QuantileFunction, observed: Tensor, transform: Transform, belief: float) -> Calibration:
     """The inflation, factor and offset that keep the CRPS low and bring bias, wet share and spread over skill near 1.
 
-    The CRPS alone hardly feels these. On little evidence they are mostly chance, so only `belief` of the change is made.
+    The CRPS alone hardly feels these. On little evidence they are mostly chance, so only `belief` of it is followed.
     """
     weights, light = quadrature()[2], _LIGHT_RAIN * transform.scale
 
@@ -130,7 +131,7 @@ def fit_corrections(marginals: QuantileFunction, observed: Tensor, transform: Tr
 
     def cost(x: np.ndarray) -> float:
         crps, ratios = judged(x)
-        return crps / plain + float(ratios.square() @ torch.tensor(_PULL)) + 0.1 * float(x @ x)
+        return crps / plain + float(ratios.square() @ torch.tensor(_PULL)) + _TIE_BREAK * float(x @ x)
 
     options = {"initial_tr_radius": 0.05, "final_tr_radius": 2e-3, "maxfev": 50}
     best = minimize(cost, np.zeros(3), method="COBYQA", bounds=[(-0.3, 0.3)] * 3, options=options).x

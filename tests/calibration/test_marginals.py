@@ -26,7 +26,7 @@ def test_the_crps_by_quadrature_agrees_with_the_closed_form():
 
 
 @pytest.mark.parametrize(("storms", "expected"), [(1e5, (1.3, 1.2)), (0.05, (1, 1))], ids=["many storms", "none"])
-def test_a_planted_stretch_and_amount_are_found_given_enough_storms(storms, expected):
+def test_a_planted_spread_and_bias_are_found_given_enough_storms(storms, expected):
     torch.manual_seed(0)
     parameters = torch.zeros(20_000, PARAMETERS)
     parameters[:, 0], parameters[:, 1 : 1 + SLOPES] = 2 * torch.rand(20_000), 0.3
