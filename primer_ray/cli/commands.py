@@ -10,7 +10,7 @@ import typer
 from pydantic import ValidationError
 
 from primer_ray.cli import console
-from primer_ray.config import Source, load_config
+from primer_ray.config import Config, Source, load_config
 from primer_ray.config.loading import explain
 from primer_ray.errors import InputError, RunError, plain_disk_errors
 
@@ -26,10 +26,14 @@ ConfigPath = Annotated[str, typer.Argument(metavar="CONFIG", envvar="PRIMER_CONF
 Overrides = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY.PATH=VALUE", help="change a key; repeatable")
 ]
-Quick = Annotated[bool, typer.Option("--quick", help="train no diffusion prior: sets model.diffusion to false")]
+Quick = Annotated[bool, typer.Option("--quick", help="without the diffusion prior: sets model.diffusion to false")]
 Files = Annotated[list[str], typer.Argument(metavar="FILE...", help="files, globs or URLs")]
 _DEFAULT = "primer.yaml"
 _INTERRUPTED = 128 + signal.SIGINT  # the exit status after Ctrl-C, by the shell's convention
+
+
+def _loaded(config: str, overrides: list[str] | None, quick: bool) -> Config:
+    return load_config(config, [*(overrides or ()), *(["model.diffusion=false"] if quick else [])])
 
 
 @app.command()
@@ -103,11 +107,12 @@ def train(
     stage: Annotated[int, typer.Option(min=1, max=2, help="1: the grids; 2: the gauges too")],
     config: ConfigPath = _DEFAULT,
     overrides: Overrides = None,
+    quick: Quick = False,
 ) -> None:
     """Train one stage, resuming from the last checkpoint."""
     from primer_ray import pipeline
 
-    settings = load_config(config, overrides or ())
+    settings = _loaded(config, overrides, quick)
     pipeline.train(settings, stage)
     print(f"Stage {stage} is trained: {settings.output}/model")
 
@@ -117,21 +122,22 @@ def generate(
     config: ConfigPath = _DEFAULT,
     ensemble: Annotated[str | None, typer.Option(metavar="NAME", help="this one alone")] = None,
     overrides: Overrides = None,
+    quick: Quick = False,
 ) -> None:
     """Write ensembles, resuming."""
     from primer_ray import pipeline
 
-    settings = load_config(config, overrides or ())
+    settings = _loaded(config, overrides, quick)
     pipeline.generate(settings, ensemble)
     print(f"Ensembles: {settings.output}/ensembles")
 
 
 @app.command()
-def verify(config: ConfigPath = _DEFAULT, overrides: Overrides = None) -> None:
+def verify(config: ConfigPath = _DEFAULT, overrides: Overrides = None, quick: Quick = False) -> None:
     """Write scores, figures and the report."""
     from primer_ray import pipeline
 
-    settings = load_config(config, overrides or ())
+    settings = _loaded(config, overrides, quick)
     console.show_scores(pipeline.verify(settings), settings.output)
 
 
@@ -140,7 +146,7 @@ def run(config: ConfigPath = _DEFAULT, overrides: Overrides = None, quick: Quick
     """Prepare, train, generate and verify, skipping what is up to date."""
     from primer_ray import pipeline
 
-    settings = load_config(config, [*(overrides or ()), *(["model.diffusion=false"] if quick else [])])
+    settings = _loaded(config, overrides, quick)
     console.show_scores(pipeline.run(settings), settings.output)
 
 

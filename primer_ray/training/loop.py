@@ -1,8 +1,6 @@
 """One worker's run through a stage: step, validate, keep the best, checkpoint, stop."""
 
-import contextlib
 import math
-import time
 from collections.abc import Iterable
 from typing import Any
 
@@ -12,11 +10,12 @@ import torch
 from primer_ray.errors import RunError
 from primer_ray.model.checkpoint import Checkpoint
 from primer_ray.store import storage
-from primer_ray.store.paths import checkpoint_url, progress_url, weights_url
+from primer_ray.store.paths import checkpoint_url, weights_url
 from primer_ray.training.batches import Batch
 from primer_ray.training.learner import Learner
 from primer_ray.training.optimisation import seed_torch
 from primer_ray.training.plan import Plan
+from primer_ray.training.progress import ProgressWriter
 from primer_ray.training.validation import Validation
 
 _CHECKS = 12  # of the validation loss in a stage
@@ -44,16 +43,14 @@ def run_stage(plan: Plan, batches: Iterable[Batch], device: torch.device, rank: 
         learner.restore(Checkpoint.load(checkpoint_url(plan.output, stage)))
     elif stage == 2:
         learner.start_from(Checkpoint.load(weights_url(plan.output, 1)))
-    validate = Validation(learner, rank, workers)
-    every, recent, told = min(max(math.ceil(plan.steps / _CHECKS), 10), _LONGEST_UNCHECKED), [], 0.0
+    validate, tell = Validation(learner, rank, workers), ProgressWriter(plan.output)
+    every, recent = min(max(math.ceil(plan.steps / _CHECKS), 10), _LONGEST_UNCHECKED), []
 
     for batch in batches:
         seed_torch(plan.seed, stage, learner.step, rank)
         recent.append(learner.learn(batch))
-        if rank == 0 and time.monotonic() > told + 1:
-            with contextlib.suppress(Exception):  # progress is only shown, so no fault of it may end training
-                storage.write_json(progress_url(plan.output), {"step": learner.step, "loss": recent[-1]["prior"]})
-            told = time.monotonic()
+        if rank == 0:
+            tell(learner.step, recent[-1]["prior"])
         if learner.step % every and learner.step < plan.steps:
             continue
 

@@ -28,6 +28,7 @@ from primer_ray.training.marginal_losses import network_losses, quantile_loss, s
 from primer_ray.training.muon import Muon
 from primer_ray.training.optimisation import as_tensors, cosine_schedule, recent_average, seed_torch
 from primer_ray.training.plan import MarginalsPlan
+from primer_ray.training.progress import ProgressWriter
 
 _BATCH = 16
 _MATRIX_RATE, _OTHER_RATE = 1.5e-2, 6e-3  # of the network's hidden matrices, which learn with Muon, and of the rest
@@ -122,9 +123,10 @@ class _FoldTrainer:
             recent.append(losses["marginals"].item())
             return losses["marginals"] + _CORRELATION_WEIGHT * losses["correlation"]
 
-        unseen, steps = self._validation_batches(), self.plan.steps
+        unseen, steps, tell = self._validation_batches(), self.plan.steps, ProgressWriter(self.plan.output, self.number)
         for step in self._descend(network, optimisers, steps, loss):
             average.update_parameters(network)
+            tell(step, recent[-1])
             if step % math.ceil(steps / _CHECKS) == 0 or step == steps:
                 training, validation = {"marginals": float(np.mean(recent))}, self._validate(average.module, unseen)
                 history.append({"step": step, "training": training, "validation": validation, "kept": []})

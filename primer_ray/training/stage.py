@@ -4,8 +4,7 @@ The parts are the marginals and the two stages of the prior. A part counts as fi
 so the model before it stays usable until then.
 """
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 from primer_ray.data.prepared import Prepared
@@ -19,37 +18,18 @@ from primer_ray.store.paths import (
     fitted_url,
     fold_url,
     model_url,
-    progress_url,
     read_record,
     record_url,
     weights_url,
 )
-from primer_ray.tasks import Mapper, progress_bar, repeating, tracked
+from primer_ray.tasks import Mapper
 from primer_ray.training.curves import loss_plot
 from primer_ray.training.marginals import train_fold
 from primer_ray.training.plan import MarginalsPlan, Plan
+from primer_ray.training.progress import watched
 
 # Fits a model's settings on the validation period, given the address of its weights and its metadata.
 Calibrate = Callable[[str, ModelMetadata], ModelMetadata]
-
-
-@contextlib.contextmanager
-def _watched(plan: Plan) -> Iterator[None]:
-    """Show the progress that worker 0 leaves in the output folder, the one thing all machines share."""
-    url = progress_url(plan.output)
-    with contextlib.suppress(Exception):  # progress is only shown, so no fault of it may end training
-        storage.remove(url)
-    with progress_bar(f"Training stage {plan.metadata.stage}", plan.steps) as show:
-
-        def watch() -> None:
-            if state := storage.read_json(url):
-                show(state["step"], f"loss {state['loss']:.3f}")
-
-        with repeating(watch, 1):
-            yield
-        show(plan.steps, "")
-    with contextlib.suppress(Exception):
-        storage.remove(url)
 
 
 def _finish(
@@ -75,10 +55,14 @@ def train_marginals(plan: MarginalsPlan, mapper: Mapper, calibrate: Calibrate) -
     """Train the folds that are not there yet, side by side, and join them in a model without diffusion."""
     output, metadata = plan.output, plan.metadata
     urls = [fold_url(output, number) for number in range(metadata.folds)]
-    done = [storage.exists(url) and Checkpoint.header(url).metadata.fingerprint == metadata.fingerprint for url in urls]
-    remaining = [(plan, number) for number, found in enumerate(done) if not found]
-    for _ in tracked(mapper(train_fold, remaining), "Training the marginals", len(urls), sum(done)):
-        pass
+    remaining = [
+        (plan, number)
+        for number, url in enumerate(urls)
+        if not storage.exists(url) or Checkpoint.header(url).metadata.fingerprint != metadata.fingerprint
+    ]
+    if remaining:
+        with watched(output, "Training the marginals", plan.steps * len(remaining)):
+            list(mapper(train_fold, remaining))
     folds, prepared = [Checkpoint.load(url) for url in urls], Prepared(output)
     tensors = map_tensors(plan.covered, plan.climatology_factor, [prepared.static(name) for name in metadata.static])
     for number, fold in enumerate(folds):
@@ -92,7 +76,7 @@ def train_marginals(plan: MarginalsPlan, mapper: Mapper, calibrate: Calibrate) -
 def train_stage(plan: Plan, run_workers: Callable[[Plan], object], calibrate: Calibrate) -> None:
     """Train the prior. Stage 2's file holds the marginals too, and so is a whole model."""
     output, stage = plan.output, plan.metadata.stage
-    with _watched(plan):
+    with watched(output, f"Training stage {stage}", plan.steps):
         run_workers(plan)
     last = Checkpoint.load(checkpoint_url(output, stage), ["best"])
     model = Checkpoint(plan.metadata, map_tensors(plan.covered, plan.climatology_factor, []))

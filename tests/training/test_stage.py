@@ -53,7 +53,7 @@ def test_a_failed_write_of_the_progress_does_not_end_training(plan, monkeypatch)
     def unreachable(*_):
         raise RuntimeError("Could not connect to the endpoint")  # botocore's is no OSError either
 
-    monkeypatch.setattr("primer_ray.training.loop.storage.write_json", unreachable)
+    monkeypatch.setattr("primer_ray.training.progress.storage.write_json", unreachable)
     assert run_stage(plan, batches(plan, stop=2), CPU).step == 2
 
 
