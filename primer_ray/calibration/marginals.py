@@ -23,10 +23,10 @@ from primer_ray.model.networks import Networks
 _MOST_READINGS, _MOST_SAMPLES, _FEWEST_STEPS = 60_000, 1500, 20  # bound the work
 _LAGS = 8  # steps, over which persistence is fitted
 # What serves best over the cases of analysis/regions, with gauges (True) and without. A mean of quantiles is a little
-# drier than the distributions that it averages, which the factor makes up for.
+# narrow and dry in its upper tail, which the factors make up for.
 USUAL = {
-    True: Calibration(kriging_share=0.15, forest_share=0.2, bias_factor=1.03),
-    False: Calibration(kriging_share=0.15, forest_share=0.4, bias_factor=1.05),
+    True: Calibration(kriging_share=0.15, forest_share=0.2, spread_inflation=1.06),
+    False: Calibration(kriging_share=0.15, forest_share=0.4, spread_inflation=1.05, bias_factor=1.02),
 }
 _STORMS_FOR_HALF, _STATIONS_FOR_HALF = 60, 20  # with only this many of either, a fit is followed half the way
 _LIGHT_RAIN = 1 / 16  # of the mean wet amount; less counts as only partly wet, which makes the wet share smooth
@@ -175,8 +175,9 @@ def fit_calibration(held_out: HeldOut, transform: Transform, usual: Calibration)
         latent.numpy(), revealed.numpy(), weight * np.isfinite(held_out.rain), held_out.steps
     )
     return Calibration(
-        spread_inflation=fit.spread_inflation,
-        bias_factor=fit.bias_factor * usual.bias_factor,  # single folds were judged, and their mean is what draws
+        # Single folds were judged, and it is their mean that draws.
+        spread_inflation=fit.spread_inflation * usual.spread_inflation,
+        bias_factor=fit.bias_factor * usual.bias_factor,
         wet_offset=fit.wet_offset,
         lag1_correlation=lag1,
         static_share=static,

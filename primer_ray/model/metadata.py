@@ -195,7 +195,7 @@ class ModelMetadata(Stored):
                 values = [f"{key} {value:.2f}" for key, value in named(fit).items()]
                 # The pool's two shares come last, and a model that is no pool leaves them out.
                 shown[label] = ", ".join(values if self.at_points else values[:-2])
-                if (fit.spread_inflation, fit.wet_offset, fit.lag1_correlation, fit.static_share) == (1, 0, 0, 0):
+                if not (fit.wet_offset or fit.lag1_correlation or fit.static_share):  # any fit moves one of these
                     shown[label] = f"not fitted: {self.prior} has no rain in periods.validate"
             shown |= {f"gain of {name}": f"{gain:.2f}" for name, gain in self.gain.items()}
         return shown | {f"τ for {name}": f"{sweep.chosen:g}" for name, sweep in self.sweeps.items()}
