@@ -80,7 +80,7 @@ class Source(Section):
     )
     flagged: str | None = Field(default=None, description="a column, and its codes for a bad reading: quality=3,9")
     max_loss: float | None = Field(
-        default=None, ge=0, le=1, description="share of the rain that may be dropped as out of step: 0.01"
+        default=None, ge=0, le=1, description="share of the rain that may be dropped as out of step or in gaps: 0.01"
     )
     missing: list[float | str] = Field(default=[], description="codes that mean no reading")
     kind: Literal["grid", "forecast", "gauges", "static"] | None = Field(default=None, description="what it holds")

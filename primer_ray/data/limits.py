@@ -45,16 +45,19 @@ class Limits:
         negative: The readings below zero, which are dropped.
         impossible: Those over twice the world record, which are dropped.
         extreme: Those between once and twice the record, which are kept.
+        impossible_mm: The sum of the impossible readings of all stations.
     """
 
     negative: np.ndarray
     impossible: np.ndarray
     extreme: np.ndarray
+    impossible_mm: float = 0.0
 
     @classmethod
     def of(cls, n_stations: int) -> "Limits":
         """With nothing counted yet."""
-        return cls(*np.zeros((3, n_stations), int))
+        negative, impossible, extreme = np.zeros((3, n_stations), int)
+        return cls(negative, impossible, extreme)
 
     def screen(self, values: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         """Readings (step, station) over these lengths of time, without those that cannot be."""
@@ -62,6 +65,7 @@ class Limits:
         negative, impossible = values < 0, values > RECORD_MARGIN * record
         self.negative += negative.sum(axis=0)
         self.impossible += impossible.sum(axis=0)
+        self.impossible_mm += float(values[impossible].sum(dtype=float))
         self.extreme += ((values > record) & ~impossible).sum(axis=0)
         return np.where(negative | impossible, np.float32(np.nan), values)
 

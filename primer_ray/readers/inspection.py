@@ -12,13 +12,14 @@ from primer_ray.errors import InputError
 from primer_ray.readers import open_input
 from primer_ray.readers.grids.fields import BLOCK_VALUES
 from primer_ray.readers.grids.record import GridRecord
-from primer_ray.readers.grids.screening import screening_findings
+from primer_ray.readers.grids.screening import overlap_losses, screening_losses
 from primer_ray.readers.grids.static import StaticMap
+from primer_ray.readers.losses import Loss
 from primer_ray.readers.record import GaugeRecord, Record
 
 
-def _blocks(record: Record, n_sites: int, notes: list[str]) -> Iterator[np.ndarray]:
-    """All steps, as `prepare` would keep them. What was dropped is added to the notes at the end."""
+def _blocks(record: Record, n_sites: int, notes: list[str], losses: list[Loss]) -> Iterator[np.ndarray]:
+    """All steps, as `prepare` would keep them. What was dropped is added to `notes` and `losses` at the end."""
     size = max(1, BLOCK_VALUES // n_sites)
     spans = [(first, min(first + size, len(record.starts))) for first in range(0, len(record.starts), size)]
     if isinstance(record, GridRecord):
@@ -27,12 +28,14 @@ def _blocks(record: Record, n_sites: int, notes: list[str]) -> Iterator[np.ndarr
             values, seen = record.screened(*span)
             counts += seen
             yield values.reshape(len(values), n_sites)
-        notes += [finding.message for finding in screening_findings("", record, counts)]
+        losses += [*screening_losses(record, counts).values(), *overlap_losses(record)]
     elif isinstance(record, GaugeRecord):
         limits = Limits.of(n_sites)
         for first, stop in spans:
             yield limits.screen(record.read(first, stop), (record.ends - record.starts)[first:stop])
         notes += [finding.message for finding in limits.findings("", record.stations["station"].to_numpy(str))]
+        if count := int(limits.impossible.sum()):
+            losses.append(Loss("are above any rain ever measured", count, limits.impossible_mm))
 
 
 def _extent(name: str, degrees: np.ndarray) -> dict[str, float | None]:
@@ -62,14 +65,15 @@ def inspect(source: Source) -> dict[str, Any]:
     lat, lon = record.centres() if isinstance(record, GridRecord) else (record.lat, record.lon)
     n_sites = np.broadcast(lat, lon).size
     notes, known, total, peak = list(record.notes), [], 0.0, 0.0
-    for values in _blocks(record, n_sites, notes):
+    screened: list[Loss] = []
+    for values in _blocks(record, n_sites, notes, screened):
         known += np.isfinite(values).sum(axis=1).tolist()
         total += float(np.nansum(values, dtype=np.float64))
         peak = float(np.fmax.reduce(values, axis=None, initial=peak))
     steps = np.flatnonzero(known)
     if not steps.size:
         raise InputError(f"{source.path}: every value of {record.variable} is missing. Check `variable` and `missing`.")
-    lost = sum(loss.mm for loss in record.losses)
+    lost = sum(loss.mm for loss in (*record.losses, *screened))
     dropped = {"dropped_mm": round(lost, 3), "dropped_share": round(lost / (lost + total), 5)} if lost else {}
     return {
         "kind": record.kind,
@@ -85,5 +89,5 @@ def inspect(source: Source) -> dict[str, Any]:
         "max_mm": float(f"{peak:.7g}"),
         "n_missing": len(steps) * n_sites - sum(known),
         **dropped,
-        "notes": notes,
+        "notes": [*notes, *map(str, screened)],
     }

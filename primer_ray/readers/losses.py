@@ -32,6 +32,11 @@ class Loss:
         return f"Dropped readings that {self.why}: {self.readings:,}{held}."
 
 
+def allowed_share(source: Source) -> float:
+    """The share of its rain that a source may lose, in the losses that have a remedy."""
+    return MAX_LOSS if source.max_loss is None else source.max_loss
+
+
 def require_small_loss(place: str, losses: Iterable[Loss], kept_mm: float, source: Source) -> None:
     """Refuse to lose more of the rain than `max_loss`, in the losses that have a remedy.
 
@@ -43,7 +48,7 @@ def require_small_loss(place: str, losses: Iterable[Loss], kept_mm: float, sourc
     """
     avoidable = [loss for loss in losses if loss.remedy and loss.mm > 0]
     lost_mm = sum(loss.mm for loss in avoidable)
-    if lost_mm > (MAX_LOSS if source.max_loss is None else source.max_loss) * (kept_mm + lost_mm):
+    if lost_mm > allowed_share(source) * (kept_mm + lost_mm):
         worst, share = max(avoidable, key=lambda loss: loss.mm), lost_mm / (kept_mm + lost_mm)
         raise InputError(
             f"{place} would lose {share:.1%} of its rain, in {worst.readings:,} readings that {worst.why}. "

@@ -1,5 +1,7 @@
 """From gridded files to a record."""
 
+import itertools
+
 import numpy as np
 
 from primer_ray.config import Source
@@ -20,6 +22,7 @@ from primer_ray.readers.grids.fields import Stack
 from primer_ray.readers.grids.geotiff import UNNAMED_BAND
 from primer_ray.readers.grids.record import GridRecord
 from primer_ray.readers.grids.units import parse_unit
+from primer_ray.readers.losses import Loss, allowed_share, require_small_loss
 from primer_ray.tasks import Mapper
 
 _TWINS_COMPARED = 8
@@ -40,14 +43,17 @@ def _check_twins(stack: Stack, twins: np.ndarray, ends: np.ndarray, to_mm: np.nd
     return [f"{len(twins):,} time(s) come twice, such as {ends[twins[0, 0]]}; the first of each was used."]
 
 
-def _series(steps: Steps) -> tuple[Steps, list[str]]:
+def _series(steps: Steps) -> tuple[Steps, Steps, Steps, list[str]]:
+    """The steps that are kept, the running totals that span a gap, the steps that overlap others, and notes."""
     notes = []
-    if (steps.minus != NOTHING).any() and (odd := steps.lengths != usual(steps.lengths)).any():
+    odd = (steps.lengths != usual(steps.lengths)) & (steps.minus != NOTHING).any()
+    if odd.any():
         notes.append(
             f"{odd.sum():,} running total(s) lack the one before and were left out, the first at "
             f"{steps.ends[odd].min()}."
         )
-        steps = steps[~odd]
+    # A total that starts where no step ends holds rain from before the files, and is there to be subtracted.
+    after_gaps, steps = steps[odd & np.isin(steps.starts, steps.ends)], steps[~odd]
     steps, overlapping = in_sequence(steps)
     if len(overlapping):
         notes.append(
@@ -60,7 +66,24 @@ def _series(steps: Steps) -> tuple[Steps, list[str]]:
         notes.append(
             f"{spell(gaps.sum())} in all are absent, first from {steps.ends[first]} to {steps.starts[first + 1]}."
         )
-    return steps, notes
+    return steps, after_gaps, overlapping, notes
+
+
+def _account_for_gaps(record: GridRecord, after_gaps: Steps, source: Source) -> None:
+    """Record the rain that fell in the gaps of running totals, and refuse to lose much of it unasked."""
+    loss = Loss(
+        "are running totals after a gap, whose rain belongs to no one step",
+        len(after_gaps) * record.n_sites,
+        sum(record.totals(after_gaps)),
+        f"Add the fields that are absent, first before {after_gaps.ends.min()}.",
+    )
+    kept_mm = 0.0
+    for kept_mm in itertools.accumulate(record.totals(record.steps)):
+        if loss.mm <= allowed_share(source) * (kept_mm + loss.mm):
+            break  # the rest need not be read
+    require_small_loss(record.name, [loss], kept_mm, source)
+    record.losses = [loss]
+    record.notes.append(str(loss))
 
 
 def open_grid(source: Source, files: list[File], mapper: Mapper) -> GridRecord:
@@ -68,6 +91,10 @@ def open_grid(source: Source, files: list[File], mapper: Mapper) -> GridRecord:
     stack, notes = catalogue(files, source, mapper)
     first, inits = stack.files[0], stack.gather("inits")
     units = [parse_unit(source.units or one.units, f"{one.file.name}, {one.variable}") for one in stack.files]
+    if source.flagged:
+        raise InputError(
+            f"{first.file.name} is a grid, whose flags are not read. Mask its cells, and remove `flagged`."
+        )
     if first.forecast and (source.timezone or source.day_starts):
         raise InputError(f"{first.file.name} is a forecast, in UTC. Remove `timezone` and `day_starts`.")
     if first.forecast:
@@ -94,15 +121,16 @@ def open_grid(source: Source, files: list[File], mapper: Mapper) -> GridRecord:
     forecast = first.forecast and source.kind != "grid"
     if first.forecast:
         steps = one_for_each_lead(steps)
+    after_gaps = overlapping = None
     if not forecast:
-        steps, more = _series(steps)
+        steps, after_gaps, overlapping, more = _series(steps)
         notes += more
     if stack.owners.shape[1] > 1:
         notes.append(f"An ensemble of {stack.owners.shape[1]} members; their mean is used.")
     if isinstance(first.cells, Mesh):
         notes.append(f"Its grid is {first.cells.name}; its rain is shared among the domain's cells by area.")
     lat, lon = first.cells.span()
-    return GridRecord(
+    record = GridRecord(
         kind="forecast" if forecast else "grid",
         name=first.file.name,
         variable=first.variable,
@@ -114,4 +142,8 @@ def open_grid(source: Source, files: list[File], mapper: Mapper) -> GridRecord:
         steps=steps,
         to_mm=to_mm,
         named_as_rain=first.variable != UNNAMED_BAND,
+        overlapping=overlapping,
     )
+    if after_gaps:
+        _account_for_gaps(record, after_gaps, source)
+    return record

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -10,7 +11,8 @@ import numpy as np
 from primer_ray.data.limits import RECORD_MARGIN, world_record
 from primer_ray.data.mesh import Mesh
 from primer_ray.readers.grids.accumulation import NOTHING, Steps
-from primer_ray.readers.grids.fields import NEGATIVE_CODE, Stack
+from primer_ray.readers.grids.fields import BLOCK_VALUES, NEGATIVE_CODE, Stack
+from primer_ray.readers.losses import Loss
 from primer_ray.readers.record import Record
 
 
@@ -24,6 +26,7 @@ class GridRecord(Record):
     Attributes:
         name: The first file, for a message.
         to_mm: For each field of the stack, what turns it into the amount over its window.
+        overlapping: The steps that were left out because they overlap the others.
     """
 
     kind: Literal["grid", "forecast", "gauges"]
@@ -37,6 +40,8 @@ class GridRecord(Record):
     steps: Steps
     to_mm: np.ndarray
     named_as_rain: bool = True
+    losses: Sequence[Loss] = ()
+    overlapping: Steps | None = None
 
     def __post_init__(self) -> None:
         self.inits, self.starts, self.ends = self.steps.inits, self.steps.starts, self.steps.ends
@@ -75,13 +80,23 @@ class GridRecord(Record):
         needed = np.union1d(steps.plus, steps.minus[steps.minus != NOTHING])
         plus, minus = np.searchsorted(needed, steps.plus), np.searchsorted(needed, steps.minus)
         steps = dataclasses.replace(steps, plus=plus, minus=np.where(steps.minus == NOTHING, NOTHING, minus))
-        return dataclasses.replace(self, stack=self.stack.only(needed), steps=steps, to_mm=self.to_mm[needed])
+        stack = self.stack.only(needed)
+        return dataclasses.replace(self, stack=stack, steps=steps, to_mm=self.to_mm[needed], overlapping=None)
+
+    def totals(self, steps: Steps) -> Iterator[float]:
+        """The rain in any steps of the record's files, summed over all cells, a block of steps at a time."""
+        record, size = dataclasses.replace(self, steps=steps), max(1, BLOCK_VALUES // self.n_sites)
+        for first in range(0, len(steps), size):
+            yield float(np.nansum(record.read(first, first + size), dtype=float))
 
     def read(self, first: int, stop: int) -> np.ndarray:
         return self.screened(first, stop)[0]
 
     def screened(self, first: int, stop: int) -> tuple[np.ndarray, Counter[str]]:
-        """As `read`, with counts of values: `wet`, and dropped as `negative`, `fallen` or `impossible`."""
+        """As `read`, with counts of values: `wet`, and dropped as `negative`, `fallen` or `impossible`.
+
+        `impossible_mm` is the sum of the last.
+        """
         part = self.select(slice(first, stop))
         totals = part.stack.load(np.arange(len(part.to_mm)))
         coded = totals <= NEGATIVE_CODE
@@ -98,6 +113,7 @@ class GridRecord(Record):
             negative=int(coded[part.steps.plus].sum()),
             fallen=int(fallen.sum()),
             impossible=int(impossible.sum()),
+            impossible_mm=round(amounts[impossible].sum(dtype=float)),
         )
         amounts[impossible | fallen] = np.nan
         return np.maximum(amounts, 0, out=amounts), counts

@@ -1,14 +1,21 @@
-"""What the checks of a grid's values dropped, as findings."""
+"""What the checks of a grid dropped: as losses for `inspect`, and as findings for `prepare`."""
 
 from collections import Counter
 
 from primer_ray.data.manifest import Finding
 from primer_ray.errors import InputError
 from primer_ray.readers.grids.record import GridRecord
+from primer_ray.readers.losses import Loss
+
+_REASONS = {
+    "negative": "are -1 or less, and so codes for no value",
+    "fallen": "are falls of a running total by 1 mm or more",
+    "impossible": "are above any rain ever measured",
+}
 
 
-def screening_findings(name: str, record: GridRecord, counts: Counter[str]) -> list[Finding]:
-    """What the reader dropped. More than a few such values mean that the file is misread."""
+def screening_losses(record: GridRecord, counts: Counter[str]) -> dict[str, Loss]:
+    """What each check dropped, from the counts of `GridRecord.screened`. Many mean that the file is misread."""
     place = f"{record.name}: {record.variable}"
     if counts["impossible"] > max(10, counts["wet"] / 100):
         raise InputError(
@@ -20,18 +27,20 @@ def screening_findings(name: str, record: GridRecord, counts: Counter[str]) -> l
         raise InputError(
             f"{place} was read as running totals, yet falls in {counts['fallen']:,} places. Correct `accumulation`."
         )
-    reasons = {
-        "negative": "were -1 or less, and so codes for no value",
-        "fallen": "were falls of a running total by 1 mm or more",
-        "impossible": "were above any rain ever measured",
-    }
+    return {check: Loss(why, counts[check], counts[f"{check}_mm"]) for check, why in _REASONS.items() if counts[check]}
+
+
+def screening_findings(name: str, record: GridRecord, counts: Counter[str]) -> list[Finding]:
+    """The same, for the manifest of the source `name`."""
+    losses = screening_losses(record, counts)
     return [
-        Finding(
-            source=name,
-            check=check,
-            message=f"{counts[check]:,} values {reason}, and were dropped.",
-            dropped=counts[check],
-        )
-        for check, reason in reasons.items()
-        if counts[check]
+        Finding(source=name, check=check, message=str(loss), dropped=loss.readings) for check, loss in losses.items()
     ]
+
+
+def overlap_losses(record: GridRecord) -> list[Loss]:
+    """The rain in the steps that overlap others. All of them are read for it, and may be most of the files."""
+    if not (steps := record.overlapping):
+        return []
+    why = "are of steps that overlap the others, which may hold the same rain"
+    return [Loss(why, len(steps) * record.n_sites, sum(record.totals(steps)))]
