@@ -28,6 +28,8 @@ _DRY_MM = 0.05
 # Packed grids store a dry step as some tiny amount, always the same.
 _PACKING_MM = 0.005
 _YEAR_DAYS = 365.25
+# The wet days from which values hint at their units, and from which they show them.
+_FEW_WET_DAYS, _MANY_WET_DAYS = 8, 20
 
 
 @dataclass(frozen=True)
@@ -116,26 +118,52 @@ def _multiples_of(step: float, amounts: np.ndarray) -> bool:
     return bool(np.isclose(amounts / step, np.round(amounts / step), rtol=0, atol=0.01).mean() > 0.9)
 
 
-def _likelier_units(series: _Series) -> str | None:
-    """The units that values taken as mm look more like, by their size and their last digit."""
-    if not series.is_daily_or_shorter:
-        return None
-    wet, daily = series.mm[series.mm > 0], series.daily()
+def _look_like_inches(wet: np.ndarray, daily: np.ndarray) -> bool:
+    """A desert has few wet days, not small ones; and gauges in mm do not resolve hundredths."""
     wet_days = daily[daily > 0]
-    if len(wet_days) < 20:
-        return None
-    if wet_days.max() < 0.5 and not _multiples_of(0.01, wet):
-        return "m"
-    # A desert has few wet days, not small ones; and gauges in mm do not resolve hundredths.
     tips_of_a_hundredth = np.isclose(wet, 0.01, rtol=0.15).mean() > 0.2
     in_hundredths = (tips_of_a_hundredth or _multiples_of(0.01, wet)) and not _multiples_of(0.05, wet)
-    if wet_days.max() < 15 and wet_days.mean() < 1 and in_hundredths:
+    may_be_drizzle = len(wet_days) < _MANY_WET_DAYS and len(wet_days) > 0.6 * len(daily)  # as models have it
+    return bool(wet_days.max() < 15 and wet_days.mean() < 1 and in_hundredths and not may_be_drizzle)
+
+
+def _look_like_tenths(wet: np.ndarray, wet_days: np.ndarray, days: float) -> bool:
+    """Whole numbers that are too large, or that keep to the steps of a gauge: 0.2 mm, 0.5 mm or 0.01 inch."""
+    if not _multiples_of(1, wet):
+        return False
+    distinct = np.unique(wet.round())
+    in_steps = (np.round(np.round(distinct / step) * step + 1e-6) == distinct for step in (2, 5, 2.54))
+    if len(distinct) >= 10 and any(fit.all() for fit in in_steps):  # by chance, once in a thousand
+        return True
+    # The few places with four metres a year, or 50 mm on an average wet day, seldom round to whole millimetres.
+    very_wet_year = days >= 300 and wet_days.sum() / days * _YEAR_DAYS > 4000 and wet_days.mean() > 35
+    return bool((very_wet_year and wet_days.max() > 250) or (wet_days.mean() > 50 and wet_days.max() > 150))
+
+
+def _likelier_units(series: _Series) -> str | None:
+    """The units that values taken as mm look most like, by their size and their last digit; None if too few."""
+    wet, daily = series.mm[series.mm > 0], series.daily()
+    wet_days = daily[daily > 0]
+    if not series.is_daily_or_shorter or len(wet_days) < _FEW_WET_DAYS:
+        return None
+    if len(wet_days) >= _MANY_WET_DAYS and wet_days.max() < 0.5 and not _multiples_of(0.01, wet):
+        return "m"
+    if _look_like_inches(wet, daily):
         return "inch"
-    # The few places with four metres a year seldom round their readings to whole millimetres.
-    yearly = daily.sum() / series.days * _YEAR_DAYS
-    if series.days >= 300 and yearly > 4000 and wet_days.max() > 250 and wet_days.mean() > 35 and _multiples_of(1, wet):
-        return "0.1mm"
-    return None
+    return "0.1mm" if _look_like_tenths(wet, wet_days, series.days) else "mm"
+
+
+def _require_millimetres(place: str, sample: list[_Series], notes: list[str]) -> None:
+    """For values without units: refuse those that look like others, and say where they cannot show it."""
+    guesses = list(filter(None, map(_likelier_units, sample)))
+    units = max(guesses, key=guesses.count, default="mm")
+    if units != "mm" and guesses.count(units) >= _WIDESPREAD * len(sample):
+        raise InputError(
+            f"{place} has no units, and its values look more like {units} than mm. Set `units` to {units} or mm."
+        )
+    wet = np.concatenate([series.mm[series.mm > 0] for series in sample])
+    if wet.size and _multiples_of(1, wet):
+        notes.append("The values are whole numbers, as tenths of a mm would be; if they are, set `units` to 0.1mm.")
 
 
 def require_rain(record: Record, source: Source) -> None:
@@ -172,7 +200,7 @@ def require_rain(record: Record, source: Source) -> None:
     if not record.named_as_rain:
         judge(
             list(filter(_is_another_quantity, sample)),
-            "does not behave like rain, which is often zero and never below",
+            "does not behave like rain (which is often zero, and never below)",
             "Set `variable` to the column of rain; or, if these values are rain, say so by setting `units`.",
         )
     judge(
@@ -181,8 +209,4 @@ def require_rain(record: Record, source: Source) -> None:
         "Set its true `units`, `accumulation` if it is a running total, or `missing` if it holds codes.",
     )
     if record.units_assumed:
-        guesses = [_likelier_units(series) for series in sample]
-        if (units := max(guesses, key=guesses.count)) is not None:
-            raise InputError(
-                f"{place} has no units, and its values look more like {units} than mm. Set `units` to {units} or mm."
-            )
+        _require_millimetres(place, sample, record.notes)

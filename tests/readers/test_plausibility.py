@@ -29,6 +29,8 @@ def summary(tmp_path, columns, step="D", **stated):
         pytest.param((0.1 + random.gamma(1.5, 22, N)).round(1), "D", id="a coast with 12 m a year and no dry day"),
         pytest.param(random.gamma(5, 40, N).round(), "MS", id="monthly sums"),
         pytest.param(RAIN.round(), "D", id="whole millimetres"),
+        pytest.param((RAIN[:30] * 3).round(), "D", id="a monsoon month in whole millimetres"),
+        pytest.param(np.abs(SEASON[:15] * 3).round(2)[np.argsort(RAIN[:15])], "D", id="two weeks of a model's drizzle"),
         pytest.param(np.r_[0, 1:18, 9, 0], "h", id="a storm that builds for hours"),
         pytest.param(np.r_[[0] * 30, 1, 2, 3, [0] * 30] + 1e-4, "h", id="a shower in a packed grid"),
         pytest.param(np.r_[RAIN[:50], [7.0] * 350], "D", id="a stuck gauge"),
@@ -51,6 +53,10 @@ def test_odd_rain_passes_with_no_name_and_no_units(tmp_path, mm, step):
         pytest.param((RAIN / 25.4).round(2), "D", "`units` to inch", id="inches"),
         pytest.param(RAIN / 1000, "D", "`units` to m ", id="metres"),
         pytest.param((RAIN * 10).round(), "D", "`units` to 0.1mm", id="tenths"),
+        pytest.param((RAIN[:30] / 25.4).round(2), "D", "`units` to inch", id="a month of inches"),
+        pytest.param((RAIN[:60] * 10).round(), "D", "`units` to 0.1mm", id="two months of tenths"),
+        pytest.param((RAIN[:90] * 2).round() * 2, "D", "`units` to 0.1mm", id="tenths from tips of 0.2 mm"),
+        pytest.param((RAIN[:90].round() * 2.54).round(), "D", "`units` to 0.1mm", id="tenths from tips of 0.01 inch"),
         pytest.param(RAIN * 60.1, "D", "more rain than was ever measured", id="too much"),
     ],
 )
@@ -58,6 +64,16 @@ def test_what_is_not_rain_in_mm_is_refused_until_the_user_says_so(tmp_path, valu
     with pytest.raises(InputError, match=message):
         summary(tmp_path, {"A": values}, step, stamp="start")
     assert summary(tmp_path, {"A": values}, step, stamp="start", units="mm", accumulation="none")["n_sites"] == 1
+
+
+def test_whole_numbers_that_may_be_tenths_are_noted(tmp_path):
+    assert any("0.1mm" in note for note in summary(tmp_path, {"rain": RAIN.round()})["notes"])
+    assert not any("0.1mm" in note for note in summary(tmp_path, {"rain": RAIN})["notes"])
+
+
+def test_a_name_that_also_means_pressure_is_no_evidence(tmp_path):
+    with pytest.raises(InputError, match="not behave like rain"):
+        summary(tmp_path, {"PR": 100 + SEASON})
 
 
 def test_a_column_that_is_called_rain_may_be_wet_for_ever(tmp_path):

@@ -7,7 +7,7 @@ time (`record`, or `loggers` for running totals and uneven rows).
 To read something new:
 
 - A weather service's table: add a row to `agencies.AGENCIES`, with its columns, units, times and flags.
-- Another word for a column: add it to its pattern in `vocabulary`.
+- Another word for a column: add it to its pattern in `vocabulary`; for units or a window, in `readers.labels`.
 - Fixed-width text: add a row to `fixed_width.FORMATS`.
 - Another file format: write a function that returns its `Table`s, as `parquet.open_parquet` does, and call it
   from `files.open_tables`. Everything after that is shared.
@@ -57,9 +57,8 @@ def _laid_out(source: Source, files: list[str], register: Register, notes: list[
                 if table.sheet is None and not isinstance(fault, NoRainError):
                     raise
                 faults.append(fault)  # a sheet of notes, of stations or of other weather, unless all sheets fail
-                notes += [f"Passed over {table.sheet or table.name}, which is not rain."] * isinstance(
-                    fault, NoRainError
-                )
+                if isinstance(fault, NoRainError):
+                    notes.append(f"Passed over {table.sheet or table.name}, which is not rain.")
         if not laid_out:
             raise faults[0]
         _require_sheets_of_rain(laid_out)

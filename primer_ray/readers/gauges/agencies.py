@@ -17,6 +17,7 @@ class Agency:
         settings: What the keys of the source are, unless the user states them.
         asks: For each key that the user must state, why.
         cell: A pattern that some cell of the first row matches.
+        opening: The names of its first columns, where their order tells it from another kind.
         trace: The number that stands for a trace.
         void: A column, and the pattern of its cells that make the row's reading useless. Where a row is a
             month, `{day}` in the column stands for the day.
@@ -31,6 +32,7 @@ class Agency:
     settings: dict[str, str]
     asks: dict[str, str] = field(default_factory=dict)
     cell: str = ".*"
+    opening: tuple[str, ...] = ()
     trace: float | None = None
     void: tuple[str, str] | None = None
     revision: str | None = None
@@ -44,6 +46,7 @@ class Agency:
     def wrote(self, table: Table) -> bool:
         """Whether the table is of this kind."""
         named = all(self.column(table, pattern) is not None for pattern in (*self.columns, self.rain))
+        named = named and tuple(table.keys[: len(self.opening)]) == self.opening
         return named and any(re.fullmatch(self.cell, cell, re.IGNORECASE) for cell in table.sample[0])
 
 
@@ -102,6 +105,17 @@ AGENCIES = (
         void=("chuva0?{day} ?status", "[34]"),
         revision="nivel ?consistencia",
     ),
+    # Gauges read by hand, whose `ind` marks totals of several days. At the synoptic stations, whose rain comes later
+    # in the row or by the hour, 2 and 3 are traces.
+    Agency(
+        "Met Éireann rainfall station",
+        (),
+        "rain",
+        {"units": "mm"},
+        cell=r"\d\d?-[a-z]{3}-\d{2,4}|\d{1,4}[-/.]\d\d?[-/.]\d{1,4}",
+        opening=("date", "ind", "rain"),
+        void=("ind", "[23679]"),
+    ),
     # DWD reads its gauges ten minutes before the hour that it files them under.
     Agency("DWD hourly", _DWD, "r1", _ending("1h")),
     Agency("DWD 10-minute", _DWD, "rws 10", _ending("10min"), ahead_until=("2000-01-01", 1)),
@@ -148,16 +162,22 @@ AGENCIES = (
 )
 
 # NCEI's files for whole stations are in tenths, and differ from ordered ones by where the name is.
-_GHCN_ARCHIVE = Agency("GHCN-Daily", (), "prcp", _TENTHS, _LOCAL, _GHCN_ID, void=_GHCN_FAILED)
-_GHCN_ARCHIVE_COLUMNS = ["station", "date", "latitude", "longitude", "elevation", "name"]
+_GHCN_ARCHIVE = Agency(
+    "GHCN-Daily",
+    ("prcp attributes",),
+    "prcp",
+    _TENTHS,
+    _LOCAL,
+    _GHCN_ID,
+    opening=("station", "date", "latitude", "longitude", "elevation", "name"),
+    void=_GHCN_FAILED,
+)
 
 
 def recognise(table: Table) -> Agency | None:
     """The service whose kind of table this is, if any."""
     if len(table.names) > 1000:  # a column for each station, which no service writes
         return None
-    agency = next((agency for agency in AGENCIES if agency.wrote(table)), None)
-    if agency and agency.asks.keys() >= _GHCN_UNITS.keys() and table.keys[:6] == _GHCN_ARCHIVE_COLUMNS:
-        whole = all(cell.isdigit() for cell in table.seen(table.keys.index("prcp")))
-        return _GHCN_ARCHIVE if whole and "prcp attributes" in table.keys else agency
-    return agency
+    if _GHCN_ARCHIVE.wrote(table) and all(map(str.isdigit, table.seen(table.keys.index("prcp")))):
+        return _GHCN_ARCHIVE
+    return next((agency for agency in AGENCIES if agency.wrote(table)), None)

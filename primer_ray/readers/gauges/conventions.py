@@ -9,38 +9,20 @@ from primer_ray.config.source import time_zone
 from primer_ray.data.intervals import DAY, HOUR, SECOND, spell, usual
 from primer_ray.errors import InputError
 from primer_ray.readers.gauges import vocabulary as names
-from primer_ray.readers.gauges.dates import readings
+from primer_ray.readers.gauges.dates import NAMED_ZONE, ZONE_NAMES, readings
 from primer_ray.readers.gauges.layout import Layout
 from primer_ray.readers.gauges.table import Table
-from primer_ray.readers.gauges.times import Times
 from primer_ray.readers.gauges.vocabulary import words
 from primer_ray.readers.grids.units import parse_unit
+from primer_ray.readers.labels import is_rate, named_length, units_in
 
-_TENTHS = re.compile(
-    r"(?<!\d)(?:0[., ]?1|1/10|tenths?(?: of(?: an?)?)?) ?(?:mm|millim)"
-    r"|mm ?(?:/|x ?)10\b(?! ?min)|\btenths?\b(?!.*inch)"
-)
-_HUNDREDTHS = re.compile(r"(?:0[.,]01|1/100|hundredths?(?: of(?: an?)?)?) ?in")
-_UNIT = re.compile(
-    r"(?<![a-z/-])(mm|cm|millimet(?:er|re)s?|inch(?:es)?|in(?=[)\]]|$|/| h\b| hr\b)|(?<=[(\[])m(?=[)\]]))"
-    r"(?:(?:/| per | )(\d* ?(?:h|hr|hour|d|day|min|s))(?:-1)?)?(?![a-z]|[/-][a-z]{2})"
-)
 _AMERICAN = re.compile(r"\b(fahrenheit|inches|in ?hg)\b|\b(temp\w*|tmax|tmin|dew ?point)\b.* (deg ?)?f$")
 _ZONE_COLUMN = re.compile("tz|tz cd|time ?zone")
-_LOCAL = re.compile(r"\b(local|locale|lst|ldt|lt|[a-z]{1,2}[sd]t(?<!last)(?<!fcst)|ces?t|mes?z|ees?t)\b")
-
-
-def units_in(label: str) -> str | None:
-    """The units in a label like `Rain (0.1 mm)` or `prcp_in`."""
-    # Names run their words together: `PrecipitationSumInches`, `rainmm`.
-    text = re.sub(r"(?<=[a-z])(?=[A-Z][a-zM])", " ", label).lower().replace("_", " ")
-    text = re.sub(r"(?<=[a-z])(?=inches$)|(?:(?<=rain)|(?<=fall)|(?<=precip)|(?<=prcp))(?=(?:mm|in|inch)$)", " ", text)
-    if _TENTHS.search(text):
-        return "0.1 mm"
-    if _HUNDREDTHS.search(text):
-        return "0.01 inch"
-    match = _UNIT.search(text)
-    return match and match[1] + (f"/{match[2]}" if match[2] else "")
+_LOCAL = re.compile(rf"\b(local|locale|lt|{ZONE_NAMES})\b")
+_GHCN_STATION = re.compile(r"[A-Z]{2}[A-Z0-9]\d{8}|US1[A-Z]{4}\d{4}")
+# Hotter than any air in °C; and below what a kelvin, or in whole numbers a code, may be.
+_TOO_HOT, _KELVINS, _CODES = 55, 200, 500
+_DAY_MINUTES = 24 * 60
 
 
 def _header_units(table: Table, layout: Layout) -> str | None:
@@ -68,16 +50,40 @@ def _preamble_units(table: Table, layout: Layout) -> str | None:
     return min(found, key=str, default=None)
 
 
+def _is_not_celsius(table: Table, column: int) -> bool:
+    """Whether a column of temperatures has the size of degrees Fahrenheit, or of tenths of a degree."""
+    numbers = [float(cell) for cell in table.seen(column) if re.fullmatch(r"-?\d+(\.\d+)?", cell)]
+    ceiling = _CODES if all(map(float.is_integer, numbers)) else _KELVINS
+    return sum(_TOO_HOT < number < ceiling for number in numbers) > max(2, len(numbers) / 4)
+
+
+def _sign_of_other_units(table: Table, layout: Layout) -> str | None:
+    """What speaks against mm, for a table that gives no units."""
+    if re.search(r"\b(inches|tenths|hundredths)\b", words(table.titles[-1])):
+        return f"is under the name {table.titles[-1]!r}"
+    if layout.wide:
+        return None
+    if other := next((name for name in table.names if _AMERICAN.search(words(name))), None):
+        return f"stands beside {other!r}"
+    for column in names.find(table.keys, names.TEMPERATURE):
+        if not names.ASIDE.fullmatch(table.keys[column]) and _is_not_celsius(table, column):
+            return f"stands beside {table.names[column]!r}, which looks like °F or tenths of a degree"
+    ids = table.seen(layout.about["station"]) if "station" in layout.about else []
+    whole = all(re.fullmatch(r"\D*|-?\d+(\.0)?", cell) for cell in table.seen(layout.values[0]))
+    return "is in whole numbers at a GHCN station" if ids and _GHCN_STATION.fullmatch(ids[0]) and whole else None
+
+
+def require_no_rate(place: str, label: str) -> None:
+    """Before mm is assumed: refuse values that are called a rate."""
+    if is_rate(label):
+        raise InputError(f"{place}: {label!r} is a rate, and does not say of what. Set `units`, like mm/h.")
+
+
 def _require_no_sign_of_other_units(table: Table, layout: Layout) -> None:
-    """Before mm is assumed: refuse a column called a rate, and rain among columns in American units."""
-    rain = table.names[layout.values[0]]
-    if not layout.wide and re.search(r"\b(rate|intensi\w+)\b", words(rain)):
-        raise InputError(f"{table.name}: {rain!r} is a rate, and does not say of what. Set `units`, like mm/h.")
-    beside = (name for name in table.names if _AMERICAN.search(words(name)))
-    if not layout.wide and (other := next(beside, None)):
-        raise InputError(
-            f"{table.name}: {rain!r} has no units, and stands beside {other!r}. Set `units` to inch or mm."
-        )
+    rain = "the rain" if layout.wide else table.names[layout.values[0]]
+    require_no_rate(table.name, rain)
+    if sign := _sign_of_other_units(table, layout):
+        raise InputError(f"{table.name}: {rain!r} has no units, and {sign}. Set `units` to inch or mm, or 0.1mm.")
 
 
 def _labelled_day(table: Table) -> str | None:
@@ -117,32 +123,35 @@ def _labelled_stamp(labels: list[str]) -> str | None:
 
 def _labelled_interval(table: Table, layout: Layout) -> str | None:
     """The time between a column of starts and one of ends. Dates alone do not say if the end is included."""
-    edges = [i for edge in (names.STARTS, names.ENDS) for i in layout.times.related if edge.fullmatch(table.keys[i])]
-    if len(edges) != 2 or layout.times.parts.get("date") != edges[0]:
+    if layout.times.end is None:
         return None
     lengths = set()
     for row in table.sample:
-        starts, ends = (readings(row[column]) for column in edges)
-        for order in sorted(starts.keys() & ends.keys())[:1]:
-            start, end = starts[order], ends[order]
-            if start.day == end.day and start.clock < end.clock:
-                lengths.add(round((end.clock - start.clock) / 60))
-    if len(lengths) > 1:
+        starts, ends = readings(row[layout.times.parts["date"]]), readings(row[layout.times.end])
+        pairs = [(starts[order], ends[order]) for order in starts.keys() & ends.keys()]
+        spans = [end.day + end.clock - start.day - start.clock for start, end in pairs if start.clock or end.clock]
+        if seconds := min((span for span in spans if span > 0), default=0):  # of the ways to read its dates
+            minutes = round(seconds / 60)
+            minutes += minutes % 5 == 4 and minutes > 5  # 00:00 to 00:59 is an hour
+            lengths.add(round(minutes / _DAY_MINUTES) * _DAY_MINUTES if minutes >= _DAY_MINUTES - 60 else minutes)
+    if len({minutes for minutes in lengths if minutes < _DAY_MINUTES}) > 1:
         raise InputError(f"{table.name}: its rows cover different lengths of time. Sum them into one interval.")
-    return next((f"{minutes}min" for minutes in lengths if minutes), None)
+    return f"{min(lengths)}min" if lengths and 0 < min(lengths) <= _DAY_MINUTES else None
 
 
-def require_own_spacing(table: Table, layout: Layout, settled: Source, times: Times) -> None:
-    """Refuse a column like `rain_24h` on rows that are some other number of hours apart."""
-    window = re.search(r"\b(\d+) ?(?:h|hrs?|hours?|horas?)\b", table.keys[layout.values[0]])
-    gaps = np.diff(np.unique(times.day + times.clock))
-    if not window or layout.wide or settled.interval or len(gaps) < 3 or "/" in (settled.units or ""):
+def require_own_spacing(place: str, label: str, settled: Source, seconds: np.ndarray) -> None:
+    """Refuse values named like `rain_24h` whose stamps, in `seconds`, are some other time apart."""
+    window, gaps = named_length(label), np.diff(np.unique(seconds))
+    if not window or len(gaps) < 3 or settled.interval or settled.absent == "dry" or "/" in (settled.units or ""):
         return
     # On daily rows, `rain 9h` is when the gauge was read.
-    if (apart := usual(gaps * SECOND)) < DAY - HOUR and apart != int(window[1]) * HOUR:
+    apart = usual(gaps * SECOND)
+    misfits = window > apart + HOUR if apart >= DAY - HOUR else (window > apart or HOUR <= window < apart)
+    if misfits:
+        named = f"{window // HOUR} hours" if window > HOUR and not window % HOUR else spell(window)
         raise InputError(
-            f"{table.name}: {table.names[layout.values[0]]!r} is named as a total over {window[1]} hours, and its "
-            f"rows are {spell(apart)} apart. Keep rows that do not overlap, and set `interval` to what one covers."
+            f"{place}: {label!r} is named as a total over {named}, and its times are {spell(apart)} apart. "
+            "Keep times that do not overlap, and set `interval` to what one value covers."
         )
 
 
@@ -165,6 +174,11 @@ def settle(table: Table, layout: Layout, source: Source, zoned: bool, in_cells: 
         source = source.model_copy(update=defaults)
     columns = [layout.times.parts[part] for part in ("date", "clock") if part in layout.times.parts]
     labels = [row[column] for row in (table.names, *table.subheads) for column in columns]
+    # Such counts have the size of a spreadsheet's, which are days since 1899.
+    if counted := next((label for label in labels if re.search(r"\bsince (?!1899)\d{4}", words(label))), None):
+        raise InputError(f"{table.name}: {counted!r} counts time from a date. Write dates, like 2019-08-24.")
+    named = (NAMED_ZONE.search(cell.lower()) for column in columns for cell in table.seen(column))
+    labels += sorted({match[1] for match in named if match})
     units = source.units or _header_units(table, layout) or _preamble_units(table, layout) or in_cells
     if not units:
         _require_no_sign_of_other_units(table, layout)

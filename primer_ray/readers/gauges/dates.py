@@ -13,6 +13,13 @@ DAY_SECONDS = 86_400
 # Gauges are not read in the future, so a year of two digits is this one or one of the 99 before.
 THIS_YEAR = dt.date.today().year
 
+# Zones by their initials. These are not unique, so they only show that times are local.
+ZONE_NAMES = (
+    r"[a-z]{1,2}[sd]t(?<!last)(?<!fcst)|[ce]et|mes?z|msk|wib|wita?|[cew]at|brt|art|cot|clt|pet|ict|hkt|sgt|myt|pht"
+    r"|pkt|npt|bjt"
+)
+NAMED_ZONE = re.compile(rf"(?:(?<=:\d\d)|(?<=[ap]m)) ?\(?({ZONE_NAMES})\)?$")
+
 _EPOCH = dt.date(1970, 1, 1).toordinal()
 # A spreadsheet's count of days on 1 January 1970, and the counts taken for dates: 1927 to 2064.
 _SERIAL_EPOCH, _SERIALS = 25_569, range(10_000, 60_000)
@@ -122,7 +129,7 @@ def _stamp(text: str, order: str, latest: int) -> Stamp:
     if re.fullmatch(r"\d{5}([.,]\d+)?", text) and int(text[:5]) in _SERIALS:
         days, minutes = divmod(round((float(text.replace(",", ".")) - _SERIAL_EPOCH) * 1440), 1440)
         return Stamp(days * DAY_SECONDS, minutes * 60)
-    text = re.sub("[年月]", "-", _WEEKDAY.sub("", text)).replace("日", " ")
+    text = re.sub("[年月]", "-", _WEEKDAY.sub("", NAMED_ZONE.sub("", text))).replace("日", " ")
     if clock := _CLOCK.search(text):
         before = re.sub(r"(?<=\d)t$", "", text[: clock.start()]).strip(" ,_")
         return _clock(clock)._replace(day=_day(before, order, latest))
@@ -137,9 +144,10 @@ def read_stamp(text: str, order: str, latest: int = THIS_YEAR) -> Stamp:
     try:
         return _stamp(unicodedata.normalize("NFKC", text).lower(), order, latest)
     except ValueError as error:
-        raise ValueError(
-            f"{text[:40]!r} is not a date. Write it like 2019-08-24 or 2019-08-24 06:00, or remove the row."
-        ) from error
+        remedy = "Write it like 2019-08-24 or 2019-08-24 06:00, or remove the row."
+        if str(error).startswith("day "):
+            remedy = "Its month has no such day. Correct or remove the row; a calendar of 360 days is not read."
+        raise ValueError(f"{text[:40]!r} is not a date. {remedy}") from error
 
 
 def readings(text: str) -> dict[str, Stamp]:
@@ -155,7 +163,7 @@ def readings(text: str) -> dict[str, Stamp]:
 
 def read_clock(text: str, packed: bool) -> Stamp:
     """A time of day. A bare number is an hour, or hours and minutes if `packed`: 930 is 09:30."""
-    plain = unicodedata.normalize("NFKC", text).lower()
+    plain = NAMED_ZONE.sub("", unicodedata.normalize("NFKC", text).lower())
     try:
         if match := _CLOCK.fullmatch(plain):
             return _clock(match)

@@ -27,7 +27,32 @@ class Flag:
     explained: bool = True
 
     def voids(self, cell: str) -> bool:
+        """Whether the reading beside this cell is to be dropped."""
         return bool(re.fullmatch(self.bad, cell, re.IGNORECASE))
+
+
+def means_bad(meaning: str) -> bool:
+    """Whether a legend's words, like `probably_bad` or `estimated cumulative`, void a reading."""
+    text = re.sub(r"\b(?:no|not|non|without) (?:a |an )?(?!valid|ok|good|reliable|use)\w+", "", words(meaning))
+    if re.search(r"\b(?:filled|corrected|interpolated|disaggregated|passed)\b", text):
+        return False
+    refusals = r"not (?:valid|ok|good|reliable|use)|unreliable|out of range|multi ?day"
+    return bool(re.search(rf"\b(?:{names.BAD_READING.pattern}|{refusals})\b", text))
+
+
+def flag_subject(key: str) -> str | None:
+    """What a name like `rain qc` flags: blank for a bare `flag`, and None if it is no flag's name."""
+    subject = " ".join(word for word in key.split() if not names.FLAG_WORD.fullmatch(word))
+    # Alone, `Q` is discharge and `code` a station's.
+    return None if subject == key or key in ("q", "code") else subject
+
+
+def unexplained(name: str, codes: str = "") -> str:
+    """The note on flags that nothing explains."""
+    return (
+        f"{name} holds flags whose meaning is not known{f' ({codes})' * bool(codes)}; set `flagged` to drop the "
+        "readings that have some of them."
+    )
 
 
 def _any_code(codes: list[str]) -> str:
@@ -46,8 +71,8 @@ def _of_agency(table: Table, layout: Layout) -> list[Flag]:
 def _in_legend(table: Table, column: int) -> list[str]:
     """The bad codes in a line above the header, like `quality: 0 = valid, 1 = suspect`."""
     about = (line for line in table.preamble if set(words(line).split()) >= set(table.keys[column].split()))
-    pairs = (pair for line in about for pair in re.findall(r"""\b(\w{1,3}) ?[=:] ?['"]?([^\W\d]{3,})""", line))
-    return [code for code, meaning in pairs if names.BAD_READING.fullmatch(words(meaning))]
+    entry = r"""\b(\w{1,3}) ?[=:] ?['"]?((?:[^\W\d]{2,}[ -]?)+)(?! ?[=:])"""
+    return [code for line in about for code, meaning in re.findall(entry, line) if means_bad(meaning)]
 
 
 def _by_name(table: Table, layout: Layout) -> list[Flag]:
@@ -55,9 +80,8 @@ def _by_name(table: Table, layout: Layout) -> list[Flag]:
     flags = [Flag(dict.fromkeys(layout.values, i), _MORE_THAN_ONE) for i in find(table.keys, names.DAYS_SUMMED)]
     by_key = {table.keys[rain]: rain for rain in layout.values}
     for column, key in enumerate(table.keys):
-        subject = " ".join(word for word in key.split() if not names.FLAG_WORD.fullmatch(word))
-        # Alone, `Q` is discharge and `code` a station's.
-        if subject == key or key in ("q", "code") or column in layout.values or column in layout.about.values():
+        subject = flag_subject(key)
+        if subject is None or column in layout.values or column in layout.about.values():
             continue
         if subject in by_key:
             flagged = [by_key[subject]]
@@ -77,7 +101,9 @@ def find_flags(table: Table, layout: Layout, stated: str | None) -> list[Flag]:
     if not stated:
         return flags
     name, codes = flag_codes(stated)
-    column = table.column(name, "flagged")
+    key = table.keys[table.column(name, "flagged")]
+    # Met Éireann has an `ind` before each quantity.
+    column = min((i for i, other in enumerate(table.keys) if other == key), key=lambda i: abs(i - layout.values[0]))
     own = next((flag.columns for flag in flags if {*flag.columns.values()} == {column}), None)
     others = [flag for flag in flags if flag.columns is not own]
     return [*others, Flag(own or dict.fromkeys(layout.values, column), _any_code(codes))]

@@ -88,14 +88,8 @@ def _is_subhead(row: list[str]) -> bool:
     described = find([label], names.LAT, names.LON, names.EASTING, names.NORTHING, names.ROLE, names.UNITS, names.ASIDE)
     if described and not find([words(row[column]) for column in _edges(row)], *names.DATE, names.YEAR):
         return True
-    return bool(set(row[1:]) - {"", "-"}) and {cell.strip("()[]") for cell in row[1:]} <= {
-        "",
-        "-",
-        "mm",
-        "in",
-        "inch",
-        "inches",
-    }
+    cells = {cell.strip("()[]") for cell in row[1:]} - {"", "-"}
+    return bool(cells) and cells <= {"mm", "in", "inch", "inches"}
 
 
 def _first_data(rows: Rows, row: int, dated: int) -> int:

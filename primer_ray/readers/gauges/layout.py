@@ -15,6 +15,7 @@ from primer_ray.readers.gauges.places import site_parts
 from primer_ray.readers.gauges.table import Table
 from primer_ray.readers.gauges.times import TimeColumns, time_columns
 from primer_ray.readers.gauges.vocabulary import find, first, words
+from primer_ray.readers.labels import AMBIGUOUS_NAMES, is_no_amount
 
 _UNIT = re.compile(
     "in|inch|inches|cm|total|sum|max|rate|daily|hourly|amount|acc|acc?um[a-z]*|cum[a-z]*|[0-9]+(h|hr|min)"
@@ -102,7 +103,9 @@ def _one_rain_column(table: Table, candidates: list[int]) -> int:
                 f"{table.name}: several columns may hold the rain. Set `variable` to {choice}; "
                 "or, if each is a station, list them in `stations`."
             )
-    raise InputError(f"{table.name}: no column is named as rain, among {table.listing()}. Set `variable`.")
+    odd = next((table.names[i] for i in find(table.keys, names.RAIN) if is_no_amount(table.label(i))), None)
+    aside = f"; {odd!r} is not an amount, by its name or units" * bool(odd)
+    raise InputError(f"{table.name}: no column is named as rain, among {table.listing()}{aside}. Set `variable`.")
 
 
 def _are_stations(keys: list[str]) -> bool:
@@ -190,9 +193,12 @@ def lay_out(table: Table, source: Source, is_listed: Callable[[str], bool]) -> L
     taken = {*about.values(), *placing, *times.related, *find(unlisted.keys, *names.STATION)}
     free = [column for column in range(len(table.names)) if column not in taken]
     candidates = [column for column in free if column in listed or _may_be_rain(table, column)]
+    no_amounts = {column for column in set(candidates) - listed if is_no_amount(table.label(column))}
+    candidates = [column for column in candidates if column not in no_amounts]
 
     by_time = times.days_across or times.months_across
     one_variable = station is not None or agency or source.variable or by_time or "element" in about
+    one_variable = one_variable or len(no_amounts) > len(candidates) / 10  # weather, and not stations
     wide = bool(listed - taken) or (not one_variable and _are_stations([table.keys[i] for i in candidates]))
     ignored = []
     if wide and not times.months_across:
@@ -215,7 +221,8 @@ def lay_out(table: Table, source: Source, is_listed: Callable[[str], bool]) -> L
     in_names = all(names.RAIN.fullmatch(table.keys[column]) for column in values)
     if in_names and not times.across:
         about.pop("element", None)
-    named_as_rain = bool(in_names or agency or source.variable or "element" in about)
+    ambiguous = all(table.keys[column] in AMBIGUOUS_NAMES for column in values)
+    named_as_rain = bool((in_names and not ambiguous) or agency or source.variable or "element" in about)
     if not named_as_rain and not source.units:
         _refuse_other_quantity(table)
     return Layout(times, values, wide, about, site, agency, ignored, named_as_rain)

@@ -170,7 +170,8 @@ class LoggerRecord(GaugeRecord):
         if seconds == min(spacings) and count >= _EVEN * spacings.total() and seconds * SECOND < length:
             raise InputError(
                 f"{self._name}: the times are evenly {spell(seconds * SECOND)} apart, not {spell(length)} apart. "
-                "Leave out this source's `interval`: the config's own sums its steps."
+                f"If each value covers {spell(length)}, they overlap: keep only those that follow on from each other. "
+                "If not, leave out this source's `interval`: the config's own sums its steps."
             )
 
     def audit(self) -> tuple[list[str], list[Loss]]:

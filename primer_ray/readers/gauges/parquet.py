@@ -59,5 +59,6 @@ def open_parquet(name: str, opener: Opener) -> list[Table]:
         for strip in _strips(list(range(len(names)))):
             batches = file.iter_batches(_SAMPLE_ROWS, columns=[names[i] for i in strip], use_threads=False)
             columns += [_shown(_plain(cells)) for cells in next(batches).columns]
-    sample = [list(row) for row in zip(*columns, strict=True)]
-    return [Table(name, [tidy(name) for name in names], [], [], sample, partial(_blocks, opener), [])]
+        units = [(field.metadata or {}).get(b"units", b"").decode(errors="replace") for field in file.schema_arrow]
+    sample, subheads = [list(row) for row in zip(*columns, strict=True)], [units] * any(units)
+    return [Table(name, [tidy(name) for name in names], [], subheads, sample, partial(_blocks, opener), [])]

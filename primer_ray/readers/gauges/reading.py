@@ -8,12 +8,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from primer_ray.config import Source
+from primer_ray.config.section import duration
 from primer_ray.data.manifest import some_of
 from primer_ray.errors import InputError
 from primer_ray.readers.gauges import vocabulary as names
 from primer_ray.readers.gauges.collection import Collection
-from primer_ray.readers.gauges.conventions import require_own_spacing, settle, units_in
-from primer_ray.readers.gauges.flags import find_flags
+from primer_ray.readers.gauges.conventions import require_own_spacing, settle
+from primer_ray.readers.gauges.dates import DAY_SECONDS
+from primer_ray.readers.gauges.flags import find_flags, unexplained
 from primer_ray.readers.gauges.layout import Layout, NoRainError
 from primer_ray.readers.gauges.numbers import Amounts, Unreadable
 from primer_ray.readers.gauges.places import Site, SiteError
@@ -22,6 +24,7 @@ from primer_ray.readers.gauges.table import Block, Table, as_text, distinct, enc
 from primer_ray.readers.gauges.times import Calendar, Times, whole_number
 from primer_ray.readers.gauges.vocabulary import words
 from primer_ray.readers.grids.units import parse_unit
+from primer_ray.readers.labels import is_no_amount, units_in
 
 
 def _blanks(cells: pa.Array) -> np.ndarray:
@@ -52,6 +55,7 @@ class TableReading:
         self._latest: dict[tuple[str, ...], np.ndarray] = {}
         self._units: set[str] = set()
         self._unexplained: dict[int, set[str]] = {}
+        self._usual_length: float | None = None
 
     def _column_stations(self, block: Block) -> np.ndarray:
         """In a wide table, the station of each column, with what the rows under the header say of it."""
@@ -100,7 +104,7 @@ class TableReading:
         if variable and variable not in self._table.keys:
             is_rain = words(element) == variable
         else:
-            is_rain = bool(names.RAIN.fullmatch(words(element)))
+            is_rain = bool(names.RAIN.fullmatch(words(element))) and not is_no_amount(element)
         self._elements[element] = is_rain
         if len({words(kind) for kind, rain in self._elements.items() if rain}) > 1:
             choice = " or ".join(sorted(repr(kind) for kind, rain in self._elements.items() if rain))
@@ -117,6 +121,16 @@ class TableReading:
                         codes = {code for code in distinct(block.keys[column])[0] if not flag.voids(code)}
                         self._unexplained.setdefault(column, set()).update(sorted(codes)[:10])
         return flagged
+
+    def _too_long(self, lengths: np.ndarray) -> np.ndarray:
+        """Which rows are totals of several intervals, by the seconds from their start to their end."""
+        if self._usual_length is None:
+            self._usual_length = float(np.median(np.nan_to_num(lengths)))
+        interval = self._settled.interval
+        longest = max(self._usual_length, duration(interval).total_seconds() if interval and interval != "month" else 0)
+        if interval == "month" or longest > DAY_SECONDS:  # months and dekads differ in length
+            return np.zeros(len(lengths), bool)
+        return lengths > longest + 3600  # the clocks may have changed
 
     def _revisions(self, block: Block) -> Iterator[tuple[tuple[str, ...], np.ndarray]]:
         """For each row, its station and date, and the revision of each of its cells: 0 for a blank."""
@@ -156,7 +170,9 @@ class TableReading:
         self._zoned = not np.isnan(times.offset).any()
         in_cells = min(self._units | self._amounts.suffixes, default=None)
         self._settled = settle(self._table, self._layout, self._source, self._zoned, in_cells)
-        require_own_spacing(self._table, self._layout, self._settled, times)
+        if not self._layout.wide:
+            rain = self._table.names[self._layout.values[0]]
+            require_own_spacing(self._table.name, rain, self._settled, times.day + times.clock)
         self._collection.named_as_rain &= self._layout.named_as_rain
         self._collection.uneven |= bool(self._layout.agency and self._layout.agency.uneven)
         self._collection.begin(self._table.name, self._settled, self._zoned)
@@ -173,7 +189,7 @@ class TableReading:
                     "Convert them to one unit, and set `units` to it."
                 )
 
-    def _add(self, block: Block, times: Times, values: np.ndarray) -> None:
+    def _add(self, block: Block, times: Times, values: np.ndarray, too_long: np.ndarray | bool) -> None:
         try:
             stations = self._column_stations(block) if self._layout.wide else self._row_stations(block)
         except SiteError as error:
@@ -183,7 +199,7 @@ class TableReading:
             date, hours = agency.ahead_until
             seconds = seconds - 3600 * hours * (seconds < np.datetime64(date, "s").astype(np.int64))
         blank = _blanks(block.values).reshape(values.shape) if self._source.absent == "dry" else np.array(False)
-        cells = [seconds, stations, values, self._flagged(block, values), blank]
+        cells = [seconds, stations, values, self._flagged(block, values) | too_long, blank]
         if not times.exists.all():
             # Days that do not exist are filled with zeros, or with codes like 99.9.
             if (wet := (values > 0) & (values < 99) & ~times.exists).any():
@@ -201,10 +217,9 @@ class TableReading:
             notes.append(f"Read as {layout.agency.name} data" + (f": {used}." if used else "."))
         for column, codes in self._unexplained.items():
             if len(codes) > 1:
-                notes.append(
-                    f"{table.names[column]} holds flags whose meaning is not known ({some_of(sorted(codes - {''}))}); "
-                    "set `flagged` to drop the readings that have some of them."
-                )
+                notes.append(unexplained(table.names[column], some_of(sorted(codes - {""}))))
+        if not layout.wide and not layout.site.keys() & {"lat", "y"} and names.are_projected(table.keys):
+            notes.append("Its eastings and northings were not used; set `crs` to their projection.")
         if others := [repr(element) for element, is_rain in self._elements.items() if not is_rain]:
             notes.append(f"Passed over the rows of {some_of(sorted(others))}, which are not rain.")
         if layout.ignored:
@@ -219,6 +234,7 @@ class TableReading:
         calendar, begun = Calendar(table, layout.times, order, self._source.start), False
         keys = [*layout.times.parts.values(), *layout.about.values(), *layout.site.values()]
         keys += [column for flag in self._flags for column in flag.columns.values()]
+        keys += [] if layout.times.end is None else [layout.times.end]
         if "revision" in layout.about:
             self._find_latest_revisions(keys)
         for block in table.blocks(keys, layout.values):
@@ -235,7 +251,7 @@ class TableReading:
                 self._begin(times)
                 begun = True
             self._require_one_convention(block, times)
-            self._add(block, times, values)
+            self._add(block, times, values, layout.times.end is not None and self._too_long(calendar.lengths(block)))
         if not begun:
             raise NoRainError(
                 f"{table.name} has no row of rain, only of {some_of(map(repr, self._elements))}. "

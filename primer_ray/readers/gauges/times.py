@@ -50,6 +50,7 @@ class TimeColumns:
         days_across: The day of the month of each column, where a row is a month.
         months_across: The month of each column, where a row is a year, or one day of each month of a year.
         year: The year of the whole table, where only its title gives it.
+        end: The column that says when each row ends, where `date` says when it starts.
     """
 
     parts: dict[str, int] = field(default_factory=dict)
@@ -58,6 +59,7 @@ class TimeColumns:
     days_across: dict[int, int] = field(default_factory=dict)
     months_across: dict[int, int] = field(default_factory=dict)
     year: int | None = None
+    end: int | None = None
 
     @property
     def across(self) -> list[int]:
@@ -166,7 +168,9 @@ def time_columns(table: Table, stated: str | None, has_station: bool) -> TimeCol
         hint = "; or, if each column is a month, give all twelve" * ("year" in parts)
         raise InputError(f"{table.name}: no column holds dates, among {table.listing()}. Set `time_column`{hint}.")
     monthly = has_station if "date" in parts else not parts.keys() & {"day", "day_of_year"}
-    return TimeColumns(parts, frozenset(related), days_across=_numbered(table, 31) if monthly else {})
+    starts, ends = ([i for i in related if edge.fullmatch(table.keys[i])] for edge in (names.STARTS, names.ENDS))
+    end = ends[0] if starts == [date] and len(ends) == 1 and "clock" not in parts else None
+    return TimeColumns(parts, frozenset(related), days_across=_numbered(table, 31) if monthly else {}, end=end)
 
 
 def _date_texts(table: Table, columns: TimeColumns, part: str = "date") -> Iterator[str]:
@@ -308,6 +312,20 @@ class Calendar:
         if "minute" in self._columns.parts:
             clock = np.where(clock % 3600, clock, clock + 60 * self._numbers(block, "minute"))
         return clock, offset
+
+    def lengths(self, block: Block) -> np.ndarray:
+        """The seconds from each row's start to its end, in a table that gives both; NaN where the end is no date."""
+
+        def read(text: str) -> float:
+            with contextlib.suppress(ValueError):
+                stamp = read_stamp(text, self._order, self._latest)
+                return stamp.day + stamp.clock - (stamp.offset or 0)
+            return np.nan
+
+        assert self._columns.end is not None
+        edges = (self._table.parse(block, column, read) for column in (self._columns.parts["date"], self._columns.end))
+        starts, ends = (np.array(seconds, float)[codes] for seconds, codes in edges)
+        return ends - starts
 
     def read(self, block: Block) -> Times:
         """The time of each cell of rain in a block."""

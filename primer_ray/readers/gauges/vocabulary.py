@@ -80,7 +80,9 @@ MAYBE_ELEMENT = _any_of(
 VALUE = _any_of("(?:data )?(?:value|values|val|valor|valeur|wert|amount|depth|obs|reading)(?: .*)?", "mm|p")
 RAIN = _any_of(
     r"(?:.* )?(?:rain(?:fall)?(?:mm|in|inch|inches)?|precip\w*|prcp|prec|prectot\w*|pcp|ppt|pr|rr|tp|chuva"
-    r"|lluvia|pluie|pioggia|regen|neerslag|niederschlag\w*|nedbor|opad|осадки|yagıs|curah hujan)(?: .*)?",
+    r"|lluvia|pluie|pioggia|regen|neerslag|niederschlag\w*|nedbor|opad|осадки|yagıs|curah hujan)"
+    r"(?:\d+(?:h|hrs?|min))?(?: .*)?",
+    "rr24",
     "p mm|.*(?:降水|降雨|雨量|강수량).*",
 )
 # A column that says something about the rain column, or about the row.
@@ -97,6 +99,7 @@ OTHER_QUANTITY = _any_of(
     r"|pressure|presion|pressao|pression|luftdruck|radiation|radiacion|radiacao|sunshine|horas de sol|insolac\w+"
     r"|evap|evapo\w+|verdunstung|discharge|streamflow|runoff|caudal(?:es)?|vazao|vazoes|abfluss|durchfluss"
     r"|water ?levels?|groundwater|wasserstand|wind ?speed|velocidad del? viento|snow ?depth|soil moisture"
+    r"|debits?|portata|afvoer|przepływ|расход|pegel|pressione|luchtdruk|давление|температура|sun hours"
     r"|m3 ?s|cumecs|cfs|hpa|deg ?[cf]|celsius|fahrenheit)(?: .*)?",
     ".*(?:气温|氣溫|気温|温度|溫度|湿度|濕度|气压|氣壓|流量|水位|蒸发|蒸發).*",
 )
@@ -106,13 +109,15 @@ OTHER_WEATHER = _any_of(
     "(?:.* )?(?:temp|wind)(?: .*)?|.+ (?:level|flow|stage)",
     "(?:tx|tn|rh|flow|level|stage|nivel|debit|snow|snowfall|snwd|viento|vento|pet|etp|et0|eto)(?: (?:m|cm|mm))?",
 )
+TEMPERATURE = _any_of(r"(?:.* )?(?:tmax|tmin|tavg|tmean|tx|tn|tg|temp|temperatur[ae]?)(?: .*)?")
 FLAG_WORD = _any_of("flags?|quality|qual|qc|qa|q|status|code|calidad|qualidade|qualite|qualitat|kwaliteit")
 BAD_READING = _any_of(
     "bad|poor|suspect|suspicious|doubtful|questionable|invalid|wrong|erroneous|error|faulty|fail(?:ed)?|rejected",
     "missing|accum(?:ulated)?|cumulative|multi-?day|acumulado|dudoso|duvidoso|erroneo|rechazado|douteux|fehlerhaft",
 )
 DAYS_SUMMED = _any_of(
-    r"(?:.* )?days? (?:of )?accum\w*(?: .*)?|(?:.* )?accum\w* (?:period )?(?:in )?days|period (?:.* )?days|dapr"
+    r"(?:.* )?days? (?:of )?accum\w*(?: .*)?|(?:.* )?accum\w* (?:period )?(?:in )?days|period (?:.* )?days|dapr",
+    r"(?:ob )?day (?:cnt|count)|dias (?:de )?acumul\w*",
 )
 TOTAL = _any_of("(?:grand |sub ?|annual |monthly )?(?:totals?|totale|sum|summe|mean|average)", "合计|合計")
 

@@ -66,6 +66,12 @@ def _to_degrees(wkt: str) -> pyproj.Transformer:
     return pyproj.Transformer.from_crs(wkt, "EPSG:4326", always_xy=True)
 
 
+def to_degrees(crs: pyproj.CRS, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The latitudes and longitudes of places in a projection; infinite where they lie off the Earth."""
+    lon, lat = _to_degrees(crs.to_wkt()).transform(x, y)
+    return lat, lon
+
+
 def from_degrees(crs: pyproj.CRS, lat: float, lon: float) -> tuple[float, float]:
     """The x and y of a place."""
     return _to_degrees(crs.to_wkt()).transform(lon, lat, direction="INVERSE")

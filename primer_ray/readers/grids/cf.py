@@ -9,6 +9,7 @@ import xarray as xr
 
 from primer_ray.config import Source
 from primer_ray.errors import InputError
+from primer_ray.readers.labels import is_no_amount
 
 # In order of preference: IMERG V06 has several estimates, and `precipitationCal` is the one meant for use.
 _RAIN_NAMES = (
@@ -19,10 +20,10 @@ _RAIN_NAMES = (
 )
 _RAIN_STANDARD = r"(lwe_)?(thickness_of_)?(precipitation|rainfall)_(amount|flux|rate)"
 _NO_RAIN_WITHIN = r"terrain|drain|grain|strain|ukrain"
-_NOT_RAIN = r"err|qual|prob|cnt|count|flag|source|time|type|anom|std|convective|large|snow|frac|water|num"
+_NOT_RAIN = r"err|qual|prob|cnt|count|flag|(?<![a-z])qc|source|time|type|anom|std|convective|large|snow|frac|water|num"
 # What a variable with one of rain's short names, or rain's units, may be instead.
 _OTHER_QUANTITY = (
-    r"anomal|probabilit|percentile|precipitable|pressure|temperature|run_?off|discharge|evapo|reflectivity"
+    r"precipitable|pressure|temperature|run_?off|discharge|evapo|reflectivity"
     r"|standard[ _]deviation|uncertaint|\berror|climatology(?! project| cent)|number of"
 )
 _TIME_UNITS = re.compile(
@@ -84,7 +85,8 @@ def is_other_quantity(name: str, standard_name: str, long_name: str) -> bool:
     """Whether a variable's names say that it is something else than rain."""
     # What follows these words says how the rain was estimated, and not what the variable is.
     subject = re.split(r"\b(?:with|from|using|by|based|corrected|calibrated)\b", long_name.lower())[0]
-    return bool(re.search(_OTHER_QUANTITY, f"{name.lower()} {standard_name.lower()} {subject}"))
+    text = f"{name.lower()} {standard_name.lower()} {subject}"
+    return bool(re.search(_OTHER_QUANTITY, text)) or is_no_amount(text) or "snowfall" in standard_name
 
 
 def rain_variable(dataset: xr.Dataset, stated: str | None, place: str) -> str | None:
@@ -107,12 +109,9 @@ def refuse_radar_scans(dataset: xr.Dataset, place: str) -> None:
         raise InputError(f"{place} holds one radar's polar scans, which are not read. Use a composite of rain.")
 
 
-def named_length(rain: xr.DataArray) -> np.timedelta64 | None:
-    """The time that a value covers by its variable's name, as in `total_precipitation_24hr`."""
-    text = f"{rain.name} {attribute(rain, 'long_name')}".lower()
-    found = set(re.findall(r"(?<![\d.])(\d{1,3})[-_ ]?(h|hr|hours?|hourly|min|minutes?|days?)(?![a-z])", text))
-    seconds = {int(count) * {"h": 3600, "m": 60, "d": 86400}[unit[0]] for count, unit in found}
-    return np.timedelta64(seconds.pop(), "s") if len(seconds) == 1 else None
+def label(variable: xr.DataArray) -> str:
+    """A variable's name, and its long name if it has one."""
+    return f"{variable.name} {attribute(variable, 'long_name')}".strip()
 
 
 def time_dimensions(dataset: xr.Dataset) -> set[str]:
@@ -133,14 +132,15 @@ def _split_zone(units: str) -> tuple[str, str, str]:
     return f"{plain} {offset}".strip(), offset, "" if numeric else parts["zone"]
 
 
-def check_zone(time: xr.DataArray, source: Source, place: str) -> None:
+def check_zone(dataset: xr.Dataset, time: xr.DataArray, source: Source, place: str) -> None:
     """Stop where times are in a zone that is only named. Such names are not unique: CST is three zones."""
     _, offset, zone = _split_zone(attribute(time, "units"))
     if re.search("[1-9]", offset):
         if source.timezone and source.timezone.upper() != "UTC":
             raise InputError(f"{place} gives its own offset from UTC, {offset}. Remove `timezone`.")
         return
-    stated = attribute(time, "time_zone") or attribute(time, "timezone")
+    attributes = (attribute(holder, key) for holder in (time, dataset) for key in ("time_zone", "timezone"))
+    stated = next(filter(None, attributes), "")
     if not re.fullmatch(r"(Z|UTC?|GMT)?( ?[+-]?0+:?0*)?|Etc/UTC", stated, re.IGNORECASE):
         zone = zone or stated
     long_name = attribute(time, "long_name").lower()
@@ -179,7 +179,11 @@ def decode_times(variable: xr.DataArray, like: xr.DataArray, place: str) -> xr.D
     except (ValueError, TypeError, OverflowError) as error:
         raise InputError(
             f"{place}: {variable.name} ({units!r}, calendar {calendar}) does not give real dates: {error}. "
-            "Rewrite it in units like 'hours since 2000-01-01', on the standard calendar."
+            + (
+                "Rewrite it in units like 'hours since 2000-01-01', on the standard calendar."
+                if has_real_calendar(like)
+                else "Convert it to the standard calendar, as xarray's `convert_calendar` does."
+            )
         ) from error
     rounded = (times + np.timedelta64(30, "s")).astype("datetime64[m]").astype("datetime64[s]")
     return xr.DataArray(rounded.reshape(numbers.shape), dims=variable.dims)

@@ -45,7 +45,7 @@ def is_coordinate(name: str) -> bool:
     return bool(re.fullmatch("|".join([*(names for names, _, _ in _DEGREES.values()), ".*_bo?u?nds"]), name.lower()))
 
 
-def _decimals(values: np.ndarray) -> np.ndarray:
+def decimals(values: np.ndarray) -> np.ndarray:
     """Through text, so that a float32 22.05 becomes 22.05 and not 22.049999237."""
     return values.astype(str).astype(float)
 
@@ -78,7 +78,7 @@ def _axis(candidates: list[xr.DataArray], which: str, place: str) -> tuple[xr.Da
         plane = _plane(variable)
         for position, dim in enumerate(variable.dims[-2:]):
             lines = np.moveaxis(plane, position, -1).reshape(-1, variable.sizes[dim])
-            values = _decimals(lines[0])
+            values = decimals(lines[0])
             steady = np.allclose(lines, lines[0], rtol=0, atol=1e-4) and len(np.unique(values)) == len(values)
             if steady and np.abs(values).max() <= _DEGREES[which][2]:
                 return variable, str(dim), values
@@ -102,7 +102,7 @@ class _Listed:
         return np.where(placed, lat, np.nan), np.where(placed, lon, np.nan)
 
 
-def _mapping(dataset: xr.Dataset, field: xr.DataArray) -> dict:
+def grid_mapping(dataset: xr.Dataset, field: xr.DataArray) -> dict:
     """The attributes that describe the field's projection; empty if there are none."""
     own = attribute(field, "grid_mapping").split(":")[0]
     holders = [dataset[own]] if own in dataset.variables else [dataset[name] for name in dataset.variables]
@@ -141,7 +141,8 @@ def _projected_axis(dataset: xr.Dataset, field: xr.DataArray, letter: str) -> xr
     )
 
 
-def _in_mapping(x: xr.DataArray, y: xr.DataArray, mapping: dict, stated: str | None, place: str) -> Cells:
+def projection_of(x: xr.DataArray, mapping: dict, stated: str | None, place: str) -> tuple[pyproj.CRS, float]:
+    """The projection that is `stated` or else in the grid mapping, and what turns `x` into its own units."""
     units = attribute(x, "units").lower()
     metres = next((size for pattern, size in _METRES.items() if re.fullmatch(pattern, units)), None)
     if units.startswith("rad"):  # the angles at which a geostationary satellite looks
@@ -149,11 +150,15 @@ def _in_mapping(x: xr.DataArray, y: xr.DataArray, mapping: dict, stated: str | N
     crs = read_crs(stated, place) if stated else _projection(mapping, metres or 1, place)
     if metres and crs.is_geographic:
         raise InputError(f"{place}: {x.name} is in {units}, and its projection in degrees. State its true `crs`.")
-    scale = metres / crs.axis_info[0].unit_conversion_factor if metres else 1
+    return crs, metres / crs.axis_info[0].unit_conversion_factor if metres else 1
+
+
+def _in_mapping(x: xr.DataArray, y: xr.DataArray, mapping: dict, stated: str | None, place: str) -> Cells:
+    crs, scale = projection_of(x, mapping, stated, place)
     if is_plain_degrees(crs) and not mapping.get("grid_mapping_name", "").startswith("rotated"):
         in_projection(crs, x.to_numpy(), y.to_numpy(), place)
-        return Axes(_decimals(y.to_numpy()), _decimals(x.to_numpy()))
-    return in_projection(crs, scale * _decimals(x.to_numpy()), scale * _decimals(y.to_numpy()), place)
+        return Axes(decimals(y.to_numpy()), decimals(x.to_numpy()))
+    return in_projection(crs, scale * decimals(x.to_numpy()), scale * decimals(y.to_numpy()), place)
 
 
 def _are_true_degrees(lat: xr.DataArray, field: xr.DataArray, mapping: dict, place: str) -> bool:
@@ -171,7 +176,7 @@ def _are_true_degrees(lat: xr.DataArray, field: xr.DataArray, mapping: dict, pla
 
 def find_cells(file: File, dataset: xr.Dataset, field: xr.DataArray, crs: str | None) -> tuple[str, str, Cells]:
     """The dimensions of a field's rows and columns, and where its cells lie. `crs` overrules the file."""
-    place, mapping = file.name, _mapping(dataset, field)
+    place, mapping = file.name, grid_mapping(dataset, field)
     y, x = (_projected_axis(dataset, field, letter) for letter in "yx")
     if not (crs and x is not None and y is not None):
         lats, lons = (_in_degrees(dataset, field, which) for which in _DEGREES)

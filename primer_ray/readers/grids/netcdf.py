@@ -17,6 +17,7 @@ from primer_ray.readers.grids.containers import File
 from primer_ray.readers.grids.coordinates import find_cells
 from primer_ray.readers.grids.datasets import open_dataset
 from primer_ray.readers.grids.fields import NOT_A_TIME, Fields, check_size, stamps_from_start
+from primer_ray.readers.labels import named_length
 
 _MEMBER_NAMES = r"number|members?|ens|ensemble(_member)?|realization"
 
@@ -118,7 +119,7 @@ def _times(dataset: xr.Dataset, rain: xr.DataArray, source: Source, place: str) 
     valid, init, lead = cf.time_variables(dataset, rain)
     times = dict.fromkeys(("inits", "origins", "ends"), xr.DataArray(NOT_A_TIME))
     for name in filter(None, (valid, init)):
-        cf.check_zone(dataset[name], source, place)
+        cf.check_zone(dataset, dataset[name], source, place)
     pairs = lengths = None
     if init:
         times["inits"] = cf.decode_times(dataset[init], dataset[init], place)
@@ -216,7 +217,7 @@ def describe(file: File, dataset: xr.Dataset, variable: str, source: Source) -> 
         forecast=forecast,
         stamp=stamp,
         maker=maker,
-        named_length=cf.named_length(rain),
+        named_length=named_length(cf.label(rain)),
         notes=("Final and preliminary values (expver) were merged.",) if merged else (),
         **flat,
     )

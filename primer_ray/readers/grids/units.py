@@ -1,4 +1,4 @@
-"""From the units that gridded files state to millimetres."""
+"""From the units that files state to millimetres."""
 
 import re
 from dataclasses import dataclass
@@ -47,6 +47,7 @@ def parse_unit(text: str, place: str) -> Unit:
     depth = match and float(match["scale"] or 1) * (_look_up(_DEPTHS, match["depth"]) or 0)
     if not match or not depth:
         cause = f"{text!r} is not a unit of rain" if text else "no units are given"
-        raise InputError(f"{place}: {cause}. State `units`, such as mm, m, mm/h or kg m-2 s-1.")
+        otherwise = "; or `variable`, if this is another quantity" * bool(text)
+        raise InputError(f"{place}: {cause}. State `units`, such as mm, m, mm/h or kg m-2 s-1{otherwise}.")
     seconds = _look_up(_SECONDS, match["time"] or "")
     return Unit(depth, seconds and seconds * float(match["count"] or 1))

@@ -207,10 +207,9 @@ def of_forecast(stack: Stack, inits: np.ndarray, source: Source, unit: Unit) -> 
         return from_start
     if not np.isnat(origins).any():
         return Windows(origins, ends, "")
-    if source.interval or source.stamp:
-        _check_overlap(fields, _spacing(stamps - inits), source, unit)
-        return _amounts(fields, stamps, source.model_copy(update={"stamp": source.stamp or "end"}), unit)
     _check_overlap(fields, _spacing(stamps - inits), source, unit)
+    if source.interval or source.stamp:
+        return _amounts(fields, stamps, source.model_copy(update={"stamp": source.stamp or "end"}), unit)
     separate = Windows(_previous(inits, stamps), stamps, "Each value covers the time since the lead before it.")
     if source.accumulation == "none" or unit.seconds:
         return separate

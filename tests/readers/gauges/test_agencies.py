@@ -49,6 +49,15 @@ CASES = {
         "date,ind,rain,ind,dos\n16-aug-2003,0,1.1,0,0\n",
         *("HILL", "2003-08-16T09:00", [1.1], {}, (53.5, -6.25)),
     ),
+    "Met Éireann, a gauge that was not read for a day": Case(
+        "Station Name: HILL\ndate: - 09 to 09 utc\ndate,ind,rain\n"
+        "16-aug-2003,1,1.1\n17-aug-2003,4,0\n18-aug-2003,2,0\n19-aug-2003,2,31\n20-aug-2003,3,9\n",
+        *("HILL", "2003-08-16T09:00", [1.1, 0]),
+    ),
+    "Met Éireann, traces at a synoptic station": Case(
+        "Station Name: HILL\ndate: - 00 to 00 utc\ndate,ind,maxtp,ind,rain\n16-aug-2003,2,9,2,0\n17-aug-2003,0,9,3,0\n",
+        *("HILL", "2003-08-16T00:00", [0, 0]),
+    ),
     "CEMADEN": Case(
         "municipio;codEstacao;uf;nomeEstacao;latitude;longitude;datahora;valorMedida\n"
         + "".join(
@@ -167,3 +176,8 @@ def test_what_a_service_leaves_open_is_asked_for_at_once(read, name):
 
 def test_a_plain_table_with_a_services_column_names_is_plain(read):
     assert series(read("STATION,DATE,PRCP\nHill,2021-01-01,2\n")) == {"Hill": [2]}
+
+
+def test_of_several_indicators_the_stated_one_is_that_before_the_rain(read):
+    content = "date,ind,maxtp,ind,rain,ind,wdsp\n16-aug-2003,4,9,0,1,4,7\n17-aug-2003,0,9,4,2,0,7\n"
+    assert series(read(content, flagged="ind=4")) == {"gauges": [1]}
