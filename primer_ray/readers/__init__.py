@@ -36,7 +36,7 @@ def _open_record(source: Source, holdout: float, mapper: Mapper) -> Record:
         )
 
     count = source.count
-    if source.kind in (None, "gauges") and files[0].format not in ("grib", "tiff") and not is_composite(files[0]):
+    if source.kind in (None, "gauges") and files[0].is_dataset and not is_composite(files[0]):
         with open_dataset(files[0]) as dataset:
             refuse_radar_scans(dataset, files[0].name)
             stations, count = holds_stations(dataset), count_variable(dataset, count, files[0].name)

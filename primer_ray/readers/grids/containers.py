@@ -62,6 +62,11 @@ class File:
     member: int | None = None
 
     @property
+    def is_dataset(self) -> bool:
+        """Whether it is NetCDF, HDF5 or Zarr, which `datasets.open_dataset` opens."""
+        return self.format in ("classic", "cdf5", "hdf5", "zarr")
+
+    @property
     def stem(self) -> str:
         """The file's own name, without its folder or archive."""
         return os.path.basename(self.name.removeprefix(self.url + " ")).strip("()'\"")

@@ -220,7 +220,7 @@ def _tile(file: File, source: Source) -> Tile | None:
     """None if the file holds rain, stations or a series of anything."""
     if file.format == "tiff":
         return _geotiff_tile(file, source)
-    return None if file.format == "grib" or radar.is_composite(file) else _netcdf_tile(file, source)
+    return _netcdf_tile(file, source) if file.is_dataset and not radar.is_composite(file) else None
 
 
 def _looks_like_rain(tile: Tile) -> bool:
