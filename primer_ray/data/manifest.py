@@ -37,12 +37,15 @@ class Entry(BaseModel):
         digest: Changes with any prepared value, station or role, except those of test stations.
         fitting_digest: The same for the training and validation periods alone: all that a model may see.
             A forecast has none.
+        heights_digest: Of the heights of the stations that are not for testing; blank if none is listed. The other
+            digests leave heights out.
     """
 
     kind: Literal["grid", "forecast", "gauges", "static"]
     coarse: bool = False
     digest: str
     fitting_digest: str = ""
+    heights_digest: str = ""
 
 
 def default_ensembles(kinds: dict[str, str]) -> dict[str, Ensemble]:

@@ -23,12 +23,12 @@ logger = logging.getLogger(__name__)
 
 
 def _prepare_source(
-    name: str, record: Record | StaticMap, layout: Manifest, config: Config, mapper: Mapper, with_terrain: bool
+    name: str, record: Record | StaticMap, layout: Manifest, config: Config, mapper: Mapper
 ) -> tuple[Entry, list[Finding]]:
     if isinstance(record, StaticMap):
         return prepare_static(name, record, layout.domain, config.output)
     if isinstance(record, GaugeRecord):
-        return prepare_gauges(name, record, layout, config, mapper, with_terrain)
+        return prepare_gauges(name, record, layout, config, mapper)
     assert isinstance(record, GridRecord)
     write = prepare_forecast if record.kind == "forecast" else prepare_grid
     return write(name, record, layout, config.output, mapper)
@@ -45,12 +45,11 @@ def prepare(config: Config, mapper: Mapper = map) -> Manifest:
     records = {name: record for name, record in opened.items() if isinstance(record, Record)}
     layout = plan(config, records)
 
-    with_terrain = any(record.kind == "static" for record in opened.values())
     storage.remove(manifest_url(config.output))
     entries, findings = {}, list(layout.findings)
     for name, record in opened.items():
         logger.info("Preparing %s (%s, %s)", name, record.kind, record.variable)
-        entries[name], found = _prepare_source(name, record, layout, config, mapper, with_terrain)
+        entries[name], found = _prepare_source(name, record, layout, config, mapper)
         findings += [Finding(source=name, check="reading", message=note) for note in record.notes] + found
 
     # The store is whole now, but counts as up to date only once it has been checked and has its `inputs`.

@@ -34,7 +34,11 @@ def _fitted_to(config: Config, manifest: Manifest, *kinds: str) -> tuple[object,
 def of_part(config: Config, manifest: Manifest, part: Part) -> str:
     """Of the marginals, or of a stage of the prior."""
     if part == MARGINALS:
-        return storage.fingerprint(_fitted_to(config, manifest, "grid", "gauges", "static"), config.train.stage2.steps)
+        parts: list[object] = [_fitted_to(config, manifest, "grid", "gauges", "static"), config.train.stage2.steps]
+        heights = [manifest.sources[name].heights_digest for name in manifest.names("gauges")]
+        if manifest.names("static") and any(heights):  # stations' heights are read only beside a static field
+            parts.append(heights)
+        return storage.fingerprint(*parts)
     record = read_record(config.output, part)
     if record and record["fingerprint"] == first_release.of_stage(config, manifest, part):
         return str(record["fingerprint"])

@@ -14,6 +14,8 @@ from primer_ray.data.manifest import Entry, Manifest
 from primer_ray.errors import InputError
 from primer_ray.prepare.gauges import prepare_gauges, series
 from primer_ray.readers.gauges import open_table
+from primer_ray.store.fingerprints import of_part
+from primer_ray.store.paths import MARGINALS
 
 DAYS = pd.date_range("2020-01-01", periods=200, name="date")
 TEST_FROM = 150
@@ -56,7 +58,7 @@ def prepared(tmp_path, monkeypatch):
     monkeypatch.setattr(writing, "CHUNK_VALUES", 400)
     monkeypatch.setattr(series, "_BLOCK_VALUES", 500)
 
-    def prepared(rain, stations, seed=0, with_terrain=False, **stated):
+    def prepared(rain, stations, seed=0, **stated):
         rain.to_csv(tmp_path / "rain.csv")
         stations.to_csv(tmp_path / "list.csv", index=False)
         source = {"path": str(tmp_path / "rain.csv"), "stations": str(tmp_path / "list.csv"), **stated}
@@ -71,7 +73,7 @@ def prepared(tmp_path, monkeypatch):
             sources={},
         )
         record = open_table(config.sources["g"], [source["path"]])
-        entry, findings = prepare_gauges("g", record, layout, config, elsewhere, with_terrain)
+        entry, findings = prepare_gauges("g", record, layout, config, elsewhere)
         return Outcome(
             xr.open_zarr(tmp_path / "prepared/g.zarr", chunks=None, consolidated=False)["precipitation"].to_pandas(),
             pd.read_parquet(tmp_path / "prepared/g.parquet").set_index("station"),
@@ -179,10 +181,25 @@ def test_a_network_with_no_place_in_the_domain_is_refused(prepared, rain, statio
         prepared(rain, stations.assign(station="other " + stations["station"]))
 
 
-def test_heights_are_stored_and_enter_the_digests_only_with_terrain(prepared, rain, stations):
+def test_heights_are_stored_and_have_a_digest_of_their_own(prepared, rain, stations):
     listed = stations.assign(elev_ft=1000.0)
     without, kept = prepared(rain, stations), prepared(rain, listed)
     assert "elevation" not in without.stations
     assert kept.stations["elevation"].tolist() == pytest.approx([304.8] * 12)
-    assert kept.entry == without.entry
-    assert prepared(rain, listed, with_terrain=True).entry.fitting_digest != without.entry.fitting_digest
+    assert kept.entry.model_copy(update={"heights_digest": ""}) == without.entry != kept.entry
+    moved_test_stations = listed.assign(elev_ft=np.where(listed["role"] == "test", 5.0, 1000.0))
+    assert prepared(rain, moved_test_stations).entry == kept.entry
+
+
+@pytest.mark.parametrize("with_terrain", [False, True])
+def test_heights_refit_the_marginals_only_beside_terrain_and_never_stage_1(tmp_path, with_terrain):
+    config = Config(output=str(tmp_path), sources={"g": {"path": "g.csv"}})
+
+    def fingerprints(heights):
+        sources = {"g": Entry(kind="gauges", digest="a", heights_digest=heights)}
+        sources |= {"dem": Entry(kind="static", digest="b")} if with_terrain else {}
+        layout = {"domain": Domain(23, 120, 0.1, 10, 10), "interval": "1d", "start": DAYS[0], "steps": len(DAYS)}
+        manifest = Manifest(inputs="", periods=PERIODS, sources=sources, **layout)
+        return np.array([of_part(config, manifest, part) for part in (1, MARGINALS)])
+
+    assert list(fingerprints("") != fingerprints("c")) == [False, with_terrain]

@@ -70,7 +70,7 @@ def _digest(stations: pd.DataFrame, times: np.ndarray, steps: list[bytes], chose
 
 
 def prepare_gauges(
-    name: str, record: GaugeRecord, layout: Manifest, config: Config, mapper: Mapper, with_terrain: bool = False
+    name: str, record: GaugeRecord, layout: Manifest, config: Config, mapper: Mapper
 ) -> tuple[Entry, list[Finding]]:
     """Check the readings, and write `prepared/NAME.zarr` and `prepared/NAME.parquet`.
 
@@ -80,8 +80,6 @@ def prepare_gauges(
         layout: The domain, time axis and periods.
         config: For `output` and `holdout`.
         mapper: Shares out the search for faulty runs.
-        with_terrain: The config has a static source. Only then does a model read the stations' heights,
-            and so only then are they part of the digests.
     """
     stations, findings = place(name, record.stations, layout.domain, config.holdout)
     ids, fitting = stations["station"].to_numpy(str), (stations["role"] != "test").to_numpy()
@@ -101,7 +99,14 @@ def prepare_gauges(
     storage.write_bytes(url.removesuffix(".zarr") + ".parquet", stations.to_parquet(index=False))
 
     findings += _absent_times(name, record) + limits.findings(name, ids) + _run_findings(name, runs, ids, times)
-    seen = stations[fitting].drop(columns=[] if with_terrain else ["elevation"], errors="ignore")
-    digest = partial(_digest, seen.dropna(axis=1, how="all"), times, steps)
+    seen = stations[fitting]
+    digest = partial(_digest, seen.drop(columns="elevation", errors="ignore").dropna(axis=1, how="all"), times, steps)
     fitted = np.isin(periods, ["train", "validate"])
-    return Entry(kind="gauges", digest=digest(np.ones_like(fitted)), fitting_digest=digest(fitted)), findings
+    heights = seen.set_index("station").reindex(columns=["elevation"]).dropna()
+    entry = Entry(
+        kind="gauges",
+        digest=digest(np.ones_like(fitted)),
+        fitting_digest=digest(fitted),
+        heights_digest=storage.fingerprint(heights.to_csv()) if len(heights) else "",
+    )
+    return entry, findings
