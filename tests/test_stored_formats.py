@@ -1,7 +1,7 @@
 """What earlier releases stored still opens, whole.
 
 Each archive in `stored/` is a finished run on the simulated `miniature` region, less the report's page and figures.
-None is ever rewritten: a new format version adds one.
+That of format 2 has terrain, points and two products read together. None is ever rewritten: a new version adds one.
 """
 
 import json
@@ -15,6 +15,7 @@ from primer_ray import InputError, Model, load_config
 from primer_ray.data.prepared import Prepared
 from primer_ray.ensemble.generation import write_ensemble
 from primer_ray.model.checkpoint import Checkpoint
+from primer_ray.prepare.preparation import prepare
 from primer_ray.store import fingerprints, storage
 from primer_ray.store.ensembles import attributes, ensemble_url
 from primer_ray.store.paths import fitted_url, leads_url, weights_url
@@ -22,7 +23,7 @@ from primer_ray.verify import verify
 from tests.runs import members
 
 
-@pytest.fixture(params=["format-1.tar.xz"])
+@pytest.fixture(params=["format-1.tar.xz", "format-2.tar.xz"])
 def stored(request, tmp_path):
     shutil.unpack_archive(Path(__file__).parent / "stored" / request.param, tmp_path)
     return load_config(tmp_path / "primer.yaml")
@@ -41,8 +42,9 @@ def test_its_ensembles_score_as_they_did(stored):
         assert after[name]["crps"] == pytest.approx(before[name]["crps"], rel=1e-4)
 
 
-def test_nothing_in_it_would_be_trained_or_drawn_again(stored):
-    manifest = Prepared(stored.output).manifest
+@pytest.mark.parametrize("inputs_read_again", [False, True])
+def test_nothing_in_it_would_be_trained_or_drawn_again(stored, inputs_read_again):
+    manifest = prepare(stored) if inputs_read_again else Prepared(stored.output).manifest
     for stage in (1, 2):
         metadata = Checkpoint.header(weights_url(stored.output, stage)).metadata
         assert metadata.fingerprint == fingerprints.of_part(stored, manifest, stage)

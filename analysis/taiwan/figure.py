@@ -16,9 +16,9 @@ DAY = np.datetime64("2019-08-24")
 LEVELS = [1, 5, 10, 25, 50, 100, 150, 200, 300]
 BARS = {
     "raw": "raw IMERG",
-    "paper_inpaint": "the paper's method",
     "kriging": "kriging",
     "forest": "random forest",
+    "boosting": "gradient boosting",
     "fused": "PRIMER",
 }
 
