@@ -3,7 +3,7 @@
 import dataclasses
 import logging
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
@@ -97,8 +97,9 @@ def fit_leads(prepared: Prepared, sampler: EnsembleSampler, name: str) -> LeadTi
     return candidate(minimize(cost, [0.05, 0.3, 1, 0.2], method="COBYQA", bounds=bounds, options={"maxfev": 80}).x)
 
 
-def leads_for(output: str, name: str) -> LeadTimeDecay:
+def leads_for(output: str, names: str | Sequence[str]) -> LeadTimeDecay:
     """Fit a forecast source, and keep the fit beside the model for `Model.sample` and the service."""
+    name = names if isinstance(names, str) else names[0]
     sampler = load_sampler(weights_url(output, part_in_use(output)))
     leads = fit_leads(Prepared(output), sampler, name)
     if leads.fitted:
