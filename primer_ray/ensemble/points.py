@@ -8,6 +8,7 @@ from primer_ray.data.domain import Domain
 from primer_ray.data.prepared import Prepared
 from primer_ray.ensemble.evidence import Places
 from primer_ray.ensemble.method import SamplingMethod
+from primer_ray.ensemble.sampler import EnsembleSampler
 from primer_ray.errors import InputError
 from primer_ray.readers.points import read_points
 
@@ -50,3 +51,18 @@ def ensemble_points(prepared: Prepared, spec: Ensemble, method: SamplingMethod) 
     table = table[~same.duplicated()]
     check_points(table, prepared.domain)
     return table
+
+
+def narrowed(prepared: Prepared, sampler: EnsembleSampler, method: SamplingMethod) -> EnsembleSampler:
+    """In a fold of cross-validation, the sampler of just the cells that hold test stations: no other is scored.
+
+    Only the marginals and the copula allow that. The diffusion makes each cell depend on those around it.
+    """
+    if not prepared.manifest.fold_of or method.method != "conditional" or sampler.metadata.diffusion:
+        return sampler
+    cells = np.zeros(prepared.domain.shape, bool)
+    for name in prepared.manifest.names("gauges"):
+        cells[*prepared.positions(name, ["test"]).astype(int).T] = True
+    if not (cells & sampler.mask.cpu().numpy()).any():
+        return sampler
+    return EnsembleSampler(sampler.metadata, sampler.networks, cells)
