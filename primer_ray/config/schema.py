@@ -11,6 +11,7 @@ from primer_ray.config.source import Source
 
 MAX_MEMBERS = 2000
 MAX_CELLS = 4_000_000
+ROLES = ("train", "assimilate", "test")
 
 
 class Rectangle(Section):
@@ -113,7 +114,7 @@ def _event_form(given: Any) -> str:
 
 
 Events = Annotated[
-    Annotated[Literal["all"], Tag("(all)")]
+    Annotated[Literal["all", "record"], Tag("(all)")]
     | Annotated[Heaviest, Tag("(heaviest)")]
     | Annotated[Between, Tag("(range)")]
     | Annotated[list[Moment], Tag("(times)")],
@@ -137,10 +138,17 @@ Backgrounds = Annotated[
 
 
 class Ensemble(Section):
-    """One ensemble to draw: its evidence, its method, and the steps and points that it covers."""
+    """One ensemble to draw: its evidence, its method, and the steps and points that it covers.
+
+    Attributes:
+        stations: Which of the gauges to assimilate: those with the role `assimilate`, or all, whatever their role.
+            With all, no station is left to score it independently.
+        events: `all` is the test period. `record` is every step that the inputs hold, and grows with them.
+    """
 
     background: Annotated[Backgrounds | None, BeforeValidator(_one_or_several)] = None
     gauges: Name | None = None
+    stations: Literal["assimilate", "all"] = "assimilate"
     points: str | None = None
     prior: Name | None = None
     method: Literal["auto", "conditional", "sdedit"] = "auto"
@@ -148,6 +156,17 @@ class Ensemble(Section):
     tau: float | None = Field(default=None, gt=0, le=1)
     sampler: Literal["fast", "paper"] = "fast"
     events: Events = "all"
+
+    @model_validator(mode="after")
+    def _check_stations(self) -> Self:
+        if self.stations == "all" and not self.gauges:
+            raise ValueError("`stations: all` needs `gauges`; name the source whose stations are meant")
+        return self
+
+    @property
+    def roles(self) -> tuple[str, ...]:
+        """The roles of the stations that it assimilates."""
+        return ROLES if self.stations == "all" else ("assimilate",)
 
     @property
     def backgrounds(self) -> tuple[str, ...]:

@@ -36,7 +36,9 @@ def choose_events(
 ) -> np.ndarray:
     """The ascending subset of `times` that `spec.events` stands for. `reach` is a forecast's longest lead time."""
     events, chosen = spec.events, times[prepared.within("test", times)]
-    if isinstance(events, Between):
+    if events == "record":
+        chosen = times
+    elif isinstance(events, Between):
         chosen = _between(times, events.first, events.last)
     elif isinstance(events, list):
         found = [_between(times, moment, moment) for moment in events]

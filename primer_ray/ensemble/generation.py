@@ -3,7 +3,7 @@
 import itertools
 import logging
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,17 @@ _CHUNK_VALUES = 250_000  # enough work to outweigh a task's overhead, and little
 _CHUNK_MEMBERS = 100
 
 
+def _evidence_at(prepared: Prepared, step: int, spec: Ensemble) -> Evidence:
+    evidence = evidence_at(prepared, step, spec.backgrounds)
+    if spec.gauges is None:
+        return evidence
+    readings = prepared.gauges(spec.gauges, np.array([step]), spec.roles)[0]
+    used = np.isfinite(readings)
+    return replace(
+        evidence, gauges=Places.of_stations(prepared, spec.gauges, spec.roles)[used], readings=readings[used]
+    )
+
+
 @dataclass(frozen=True)
 class _Job:
     """Draws and writes any chunk of one ensemble."""
@@ -50,7 +61,7 @@ class _Job:
     def _evidence(self, prepared: Prepared, chunk: tuple[int, ...]) -> list[Evidence]:
         if "time" in self.events:
             steps = prepared.steps_at(self.events["time"][chunk[0] * self.chunks[0] :][: self.chunks[0]])
-            return [evidence_at(prepared, step, self.spec.backgrounds, self.spec.gauges) for step in steps]
+            return [_evidence_at(prepared, step, self.spec) for step in steps]
         if not self.events:
             return [Evidence()]
         source, issued, first = self.spec.backgrounds[0], self.events["init_time"][chunk[0]], max(chunk[1] - 1, 0)
@@ -109,7 +120,7 @@ def write_ensemble(
         points = ensemble_points(prepared, spec, method)
     if method.stage == 1:
         weights = weights_url(config.output, 1)
-    assimilated = spec.gauges and not leads and len(prepared.stations(spec.gauges, ["assimilate"]))
+    assimilated = spec.gauges and not leads and len(prepared.stations(spec.gauges, spec.roles))
     if spec.gauges and not assimilated:
         reason = "their readings are later than the start of a forecast" if leads else "none has the role `assimilate`"
         logger.warning("%s assimilates no gauges: %s.", name, reason)
@@ -134,6 +145,7 @@ def write_ensemble(
         "stage": method.stage,
         "background": spec.background,
         "gauges": spec.gauges if assimilated else None,
+        "stations": spec.stations if assimilated else None,
         "tau": method.tau if method.method == "sdedit" else None,
         "leads": leads.model_dump_json() if leads else None,
     }

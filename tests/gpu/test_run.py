@@ -51,8 +51,8 @@ def config(gpu, tmp_path_factory):
     """Trained and calibrated on the GPU, with a preset that has attention."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(PRESETS, "tiny", dataclasses.replace(PRESETS["tiny"], attention=1, steps=(2, 2)))
-        patch.setattr(pipeline._Run, "_mapper", lambda *_, **__: map)
-        patch.setattr(pipeline._Run, "_start_ray", lambda _: None)
+        patch.setattr(pipeline._OnRay, "map", lambda _, function, items, **__: map(function, items))
+        patch.setattr(pipeline._OnRay, "_start", lambda _: None)
         patch.setattr(
             "primer_ray.distributed.trainer.train_on_ray",
             lambda plan, **_: run_stage(plan, batches(plan), torch.device("cuda", 0)),
