@@ -36,9 +36,11 @@ class Entry(BaseModel):
         coarse: It keeps cells of its own, larger than the domain's.
         digest: Changes with any prepared value, station or role, except those of test stations.
         fitting_digest: The same for the training and validation periods alone: all that a model may see.
-            A forecast has none.
+            A forecast has one only if it trains.
         heights_digest: Of the heights of the stations that are not for testing; blank if none is listed. The other
             digests leave heights out.
+        train: It is a forecast whose past runs train the model.
+        members: Of a forecast: the most that any run has.
     """
 
     kind: Literal["grid", "forecast", "gauges", "static"]
@@ -46,6 +48,8 @@ class Entry(BaseModel):
     digest: str
     fitting_digest: str = ""
     heights_digest: str = ""
+    train: bool = False
+    members: int = 1
 
 
 def default_ensembles(kinds: dict[str, str]) -> dict[str, Ensemble]:
@@ -83,6 +87,10 @@ class Manifest(BaseModel):
     def names(self, *kinds: str) -> list[str]:
         return [name for name, entry in self.sources.items() if entry.kind in kinds]
 
+    def trained_forecasts(self) -> list[str]:
+        """The forecasts whose past runs train the model."""
+        return [name for name, entry in self.sources.items() if entry.train]
+
     def ensembles(self, config: Config) -> dict[str, Ensemble]:
         """The config's ensembles, or the default ones if it names none."""
         return config.ensembles or default_ensembles({name: entry.kind for name, entry in self.sources.items()})
@@ -97,12 +105,11 @@ class Manifest(BaseModel):
                         f"ensembles.{name}.{key}: {source} was read as {self.sources[source].kind}, "
                         f"and this takes {' or '.join(kinds)}. Name another source."
                     )
-            if len(spec.backgrounds) > 1 and (
-                ahead := [one for one in spec.backgrounds if one in self.names("forecast")]
-            ):
+            ahead = [one for one in spec.backgrounds if one in self.names("forecast")]
+            if 0 < len(ahead) < len(spec.backgrounds):
                 raise InputError(
                     f"ensembles.{name}.background: {ahead[0]} is a forecast, which cannot be read together with "
-                    "other backgrounds. Give it an ensemble of its own."
+                    "a grid. Give it an ensemble of its own."
                 )
 
     def summary(self) -> list[str]:

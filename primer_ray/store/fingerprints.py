@@ -38,6 +38,7 @@ def of_part(config: Config, manifest: Manifest, part: Part) -> str:
         heights = [manifest.sources[name].heights_digest for name in manifest.names("gauges")]
         if manifest.names("static") and any(heights):  # stations' heights are read only beside a static field
             parts.append(heights)
+        parts += [(name, manifest.sources[name].fitting_digest) for name in manifest.trained_forecasts()]
         return storage.fingerprint(*parts)
     record = read_record(config.output, part)
     if record and record["fingerprint"] == first_release.of_stage(config, manifest, part):

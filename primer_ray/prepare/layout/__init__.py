@@ -19,18 +19,19 @@ MAX_STEPS = 2_000_000  # a century of half hours
 
 
 def plan(config: Config, records: Mapping[str, Record]) -> Manifest:
-    """A manifest with no sources yet. Forecasts have no say in it, so adding one leaves a model valid."""
-    series = {name: record for name, record in records.items() if record.kind != "forecast"}
+    """A manifest with no sources yet. A forecast has no say unless it trains, so adding one leaves a model valid."""
+    series = {name: one for name, one in records.items() if one.kind != "forecast" or config.sources[name].train}
+    trained = [name for name, record in series.items() if record.kind == "forecast"]
     if not records:
         raise InputError("No source holds rain: each is a static field. Add a grid or gauges to `sources`.")
     if not series:
-        raise InputError(
-            f"{', '.join(records)}: a forecast is corrected but never trained on. Add a grid or gauges to `sources`."
-        )
+        raise InputError(f"{', '.join(records)}: a forecast alone trains nothing. Add gauges or a grid to `sources`.")
+    if trained and not any(record.kind == "gauges" for record in series.values()):
+        raise InputError(f"sources.{trained[0]}: a forecast trains against gauges. Add them, or remove `train`.")
     domain = choose_domain(config.domain, series)
     interval = choose_interval(config.interval, series)
     origin = choose_origin(series, interval)
-    periods, findings = choose_periods(config.periods.spans(), records, origin, interval)
+    periods, findings = choose_periods(config.periods.spans(), records, origin, interval, trained)
 
     spans = [span for pairs in periods.values() for span in pairs] + event_spans(config)
     earliest, latest = np.array([min(spans)[0], max(last for _, last in spans)], "datetime64[s]")

@@ -1,7 +1,7 @@
 """The length of a step, and the time of day at which steps start."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -40,15 +40,20 @@ def choose_interval(stated: str | None, records: Mapping[str, Record]) -> np.tim
 def choose_origin(records: Mapping[str, Record], interval: np.timedelta64) -> np.datetime64:
     """A moment at which a step starts: the one that the sources' own steps fit best.
 
-    So hourly grids follow the rain day of daily gauges. Between equal fits, 00 UTC wins, and then a grid.
+    So hourly grids follow the rain day of daily gauges. Between equal fits, 00 UTC wins, and then a grid. A
+    forecast's steps must fit exactly, since its values are never moved to another time.
     """
     candidates: list[np.datetime64] = [_MIDNIGHT]
     for record in sorted(records.values(), key=lambda record: record.kind != "grid"):
         candidates.append(_MIDNIGHT + usual((record.starts - _MIDNIGHT) % usual(record.ends - record.starts)))
-    return min(
-        candidates,
-        key=lambda origin: sum(misfit(one.starts, one.ends, origin) / SECOND for one in records.values()),
-    )
+    forecasts = [record for record in records.values() if record.kind == "forecast"]
+    for record in forecasts:
+        candidates += list(_MIDNIGHT + np.unique((record.starts - _MIDNIGHT) % interval))
+
+    def misfits(origin: np.datetime64, among: Iterable[Record]) -> float:
+        return float(sum(misfit(one.starts, one.ends, origin) / SECOND for one in among))
+
+    return min(candidates, key=lambda origin: (misfits(origin, forecasts), misfits(origin, records.values())))
 
 
 def offset_findings(records: Mapping[str, Record], origin: np.datetime64, interval: np.timedelta64) -> list[Finding]:

@@ -108,11 +108,12 @@ def _from_data(
 
 
 def choose_domain(stated: Rectangle | None, records: Mapping[str, Record]) -> Domain:
-    """The stated rectangle, with what it leaves out worked out from the grids and gauges."""
-    grids = {name: record for name, record in records.items() if record.kind == "grid"}
+    """The stated rectangle, with what it leaves out taken from the gauges and the grids, or else the forecasts."""
+    gridded = "grid" if any(record.kind == "grid" for record in records.values()) else "forecast"
+    grids = {name: record for name, record in records.items() if record.kind == gridded}
     gauges = {name: record for name, record in records.items() if record.kind == "gauges"}
     for name, record in records.items():
-        if record.kind == "grid" and len(record.lat) == len(record.lon) == 1:
+        if name in grids and len(record.lat) == len(record.lon) == 1:
             raise InputError(f"sources.{name} has one cell, whose size is unknown. Download a larger area.")
         if not (np.isfinite(record.lat).any() and np.isfinite(record.lon).any()):
             raise InputError(

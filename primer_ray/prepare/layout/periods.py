@@ -1,13 +1,15 @@
 """Training, validation and test periods."""
 
 import datetime as dt
-from collections.abc import Mapping
+import functools
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
 from primer_ray.data.intervals import DAY, SECOND, target_steps, within
 from primer_ray.data.manifest import Finding
 from primer_ray.errors import InputError, NoOverlapError
+from primer_ray.readers.grids.record import GridRecord
 from primer_ray.readers.record import Record
 
 Spans = list[tuple[dt.datetime, dt.datetime]]
@@ -20,17 +22,25 @@ def _extent(name: str, record: Record) -> str:
     return f"sources.{name} ({record.starts[0]} to {record.ends.max()})"
 
 
+def _filled(starts: np.ndarray, ends: np.ndarray, origin: np.datetime64, interval: np.timedelta64) -> np.ndarray:
+    """The starts of the steps that these shorter ones fill, give or take a change of the clocks."""
+    steps, inverse = np.unique(target_steps(starts, ends, origin, interval), return_inverse=True)
+    needed = 0.95 if (ends - starts).min() > DAY // 2 else 1 - 1e-6
+    return origin + steps[np.bincount(inverse, (ends - starts) / interval) > needed] * interval
+
+
 def _covered(record: Record, origin: np.datetime64, interval: np.timedelta64) -> np.ndarray:
-    """The starts of the steps that the record's own steps fill, give or take a change of the clocks."""
-    steps, inverse = np.unique(target_steps(record.starts, record.ends, origin, interval), return_inverse=True)
-    needed = 0.95 if (record.ends - record.starts).min() > DAY // 2 else 1 - 1e-6
-    return origin + steps[np.bincount(inverse, (record.ends - record.starts) / interval) > needed] * interval
+    """The starts of the steps that a record fills. A forecast counts by valid time, and one run must fill the step."""
+    if not (isinstance(record, GridRecord) and record.kind == "forecast"):
+        return _filled(record.starts, record.ends, origin, interval)
+    runs = (record.inits == init for init in np.unique(record.inits))
+    return np.unique(np.concatenate([_filled(record.starts[run], record.ends[run], origin, interval) for run in runs]))
 
 
 def _shared(covered: dict[str, np.ndarray], records: Mapping[str, Record]) -> np.ndarray:
-    """The steps of both the first grid and the first gauges: where an ensemble can be made and judged."""
+    """The steps that the first source of each kind has: where an ensemble can be made and judged."""
     names = list({records[name].kind: name for name in reversed(covered)}.values())
-    shared = np.intersect1d(covered[names[0]], covered[names[-1]])
+    shared = functools.reduce(np.intersect1d, (covered[name] for name in names))
     if not shared.size:
         extents = " and ".join(_extent(name, records[name]) for name in names)
         fault = NoOverlapError if len(names) > 1 else InputError
@@ -84,10 +94,18 @@ def _split(spans: Spans, cut: dt.datetime) -> tuple[Spans, Spans]:
 
 
 def choose_periods(
-    stated: dict[str, Spans], records: Mapping[str, Record], origin: np.datetime64, interval: np.timedelta64
+    stated: dict[str, Spans],
+    records: Mapping[str, Record],
+    origin: np.datetime64,
+    interval: np.timedelta64,
+    trained: Collection[str] = (),
 ) -> tuple[dict[str, Spans], list[Finding]]:
-    """The stated periods, and the others cut from the time that is left: training first, the test last."""
-    covered = {name: _covered(one, origin, interval) for name, one in records.items() if one.kind != "forecast"}
+    """The stated periods, and the others cut from the time that is left: training first, the test last.
+
+    Of the forecasts, only those named in `trained` count.
+    """
+    counted = {name: one for name, one in records.items() if one.kind != "forecast" or name in trained}
+    covered = {name: _covered(one, origin, interval) for name, one in counted.items()}
     shared = _shared(covered, records)
     _check_stated(stated, np.concatenate(list(covered.values())), records)
     periods, findings = dict(stated), []
