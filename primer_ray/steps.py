@@ -192,8 +192,8 @@ class Steps:
         from primer_ray.calibration.lead_time import leads_for
         from primer_ray.ensemble.generation import write_ensemble
 
-        forecast = spec.background in self.manifest.names("forecast")
-        leads = leads_for(self.output, spec.backgrounds[0]) if forecast else None
+        forecast = any(one in self.manifest.names("forecast") for one in spec.backgrounds)
+        leads = leads_for(self.output, spec.backgrounds) if forecast else None
         write_ensemble(self.config, name, spec, fingerprint, leads, self._gpu_mapper)
 
     def verify(self) -> dict[str, Any]:

@@ -11,7 +11,6 @@ from primer_ray.config.source import Source
 
 MAX_MEMBERS = 2000
 MAX_CELLS = 4_000_000
-ROLES = ("train", "assimilate", "test")
 
 
 class Rectangle(Section):
@@ -162,11 +161,6 @@ class Ensemble(Section):
         if self.stations == "all" and not self.gauges:
             raise ValueError("`stations: all` needs `gauges`; name the source whose stations are meant")
         return self
-
-    @property
-    def roles(self) -> tuple[str, ...]:
-        """The roles of the stations that it assimilates."""
-        return ROLES if self.stations == "all" else ("assimilate",)
 
     @property
     def backgrounds(self) -> tuple[str, ...]:

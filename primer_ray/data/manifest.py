@@ -72,6 +72,7 @@ class Manifest(BaseModel):
 
     Attributes:
         inputs: Fingerprint of the files and the settings that the store was made from.
+        fold_of: For a fold of cross-validation, the output folder whose store holds all its sources but the gauges.
     """
 
     format_version: int = FORMAT_VERSION
@@ -83,6 +84,7 @@ class Manifest(BaseModel):
     periods: dict[str, list[tuple[dt.datetime, dt.datetime]]]
     sources: dict[str, Entry]
     findings: list[Finding] = []
+    fold_of: str = ""
 
     def names(self, *kinds: str) -> list[str]:
         return [name for name, entry in self.sources.items() if entry.kind in kinds]

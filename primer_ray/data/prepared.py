@@ -19,6 +19,7 @@ import pandas as pd
 import xarray as xr
 import zarr
 
+from primer_ray.config import Ensemble
 from primer_ray.data.domain import edges, holding
 from primer_ray.data.intervals import within
 from primer_ray.data.manifest import read_manifest
@@ -62,7 +63,8 @@ class Prepared:
         return np.where((rest == np.timedelta64(0, "s")) & (index >= 0) & (index < len(self.times)), index, -1)
 
     def _url(self, name: str, suffix: str) -> str:
-        return storage.join(self.output, "prepared", name + suffix)
+        borrowed = self.manifest.fold_of and self.manifest.sources[name].kind != "gauges"
+        return storage.join(self.manifest.fold_of if borrowed else self.output, "prepared", name + suffix)
 
     def _array(self, name: str, variable: str) -> Any:
         if (name, variable) not in self._arrays:
@@ -138,6 +140,12 @@ class Prepared:
         if name not in self._stations:
             self._stations[name] = pd.read_parquet(io.BytesIO(storage.read_bytes(self._url(name, ".parquet"))))
         return self._stations[name][self._stations[name]["role"].isin(roles)]
+
+    def assimilated_roles(self, spec: Ensemble) -> tuple[str, ...]:
+        """The roles of the stations that an ensemble assimilates. A fold's test stations are never among them."""
+        if spec.stations != "all":
+            return ("assimilate",)
+        return FITTING_ROLES if self.manifest.fold_of else (*FITTING_ROLES, "test")
 
     def positions(self, name: str, roles: Collection[str] = FITTING_ROLES) -> np.ndarray:
         """Cells north and east of the domain's corner, (station, 2). The whole part is the cell that holds it."""

@@ -12,7 +12,8 @@ from primer_ray.config import Config, Ensemble
 from primer_ray.data.prepared import Prepared
 from primer_ray.ensemble import store
 from primer_ray.ensemble.events import choose_events
-from primer_ray.ensemble.evidence import Evidence, Places, evidence_at, forecast_evidence
+from primer_ray.ensemble.evidence import Evidence, Places, evidence_at
+from primer_ray.ensemble.forecasts import evidence_of_run, forecast_events, is_forecast
 from primer_ray.ensemble.layout import coordinates, point_coordinates
 from primer_ray.ensemble.method import SamplingMethod, choose_method, errors_of
 from primer_ray.ensemble.points import ensemble_points, places_of
@@ -35,11 +36,10 @@ def _evidence_at(prepared: Prepared, step: int, spec: Ensemble) -> Evidence:
     evidence = evidence_at(prepared, step, spec.backgrounds)
     if spec.gauges is None:
         return evidence
-    readings = prepared.gauges(spec.gauges, np.array([step]), spec.roles)[0]
+    roles = prepared.assimilated_roles(spec)
+    readings = prepared.gauges(spec.gauges, np.array([step]), roles)[0]
     used = np.isfinite(readings)
-    return replace(
-        evidence, gauges=Places.of_stations(prepared, spec.gauges, spec.roles)[used], readings=readings[used]
-    )
+    return replace(evidence, gauges=Places.of_stations(prepared, spec.gauges, roles)[used], readings=readings[used])
 
 
 @dataclass(frozen=True)
@@ -64,10 +64,9 @@ class _Job:
             return [_evidence_at(prepared, step, self.spec) for step in steps]
         if not self.events:
             return [Evidence()]
-        source, issued, first = self.spec.backgrounds[0], self.events["init_time"][chunk[0]], max(chunk[1] - 1, 0)
-        nearby = prepared.forecast(source).sel(init_time=issued)[first : chunk[1] + 2]
-        fields, leads = prepared.on_domain(source, nearby.to_numpy()), nearby["lead_time"].to_numpy()
-        return [forecast_evidence(fields, issued, leads, prepared.interval, source)[chunk[1] - first]]
+        return [
+            evidence_of_run(prepared, self.spec, self.events["init_time"][chunk[0]], self.events["lead_time"][chunk[1]])
+        ]
 
     def __call__(self, chunk: tuple[int, ...]) -> None:
         prepared, sampler = kept(self.output, self.weights, self.fingerprint)
@@ -80,10 +79,8 @@ class _Job:
 
 
 def _events(prepared: Prepared, spec: Ensemble) -> dict[str, np.ndarray]:
-    if spec.background in prepared.manifest.names("forecast"):
-        forecast = prepared.forecast(spec.backgrounds[0])
-        starts, leads = forecast["init_time"].to_numpy().astype("datetime64[s]"), forecast["lead_time"].to_numpy()
-        return {"init_time": choose_events(prepared, spec, starts, leads.max()), "lead_time": leads}
+    if is_forecast(prepared, spec):
+        return forecast_events(prepared, spec)
     return {"time": choose_events(prepared, spec, prepared.times)} if spec.background or spec.gauges else {}
 
 
@@ -120,7 +117,7 @@ def write_ensemble(
         points = ensemble_points(prepared, spec, method)
     if method.stage == 1:
         weights = weights_url(config.output, 1)
-    assimilated = spec.gauges and not leads and len(prepared.stations(spec.gauges, spec.roles))
+    assimilated = spec.gauges and not leads and len(prepared.stations(spec.gauges, prepared.assimilated_roles(spec)))
     if spec.gauges and not assimilated:
         reason = "their readings are later than the start of a forecast" if leads else "none has the role `assimilate`"
         logger.warning("%s assimilates no gauges: %s.", name, reason)
