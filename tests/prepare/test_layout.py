@@ -103,7 +103,7 @@ def test_the_interval_is_the_shortest_that_all_but_forecasts_add_up_to():
         ([record(99, step=1)], {"periods": {"train": ["1000-01-01", "2020-01-02"]}}, "over the limit"),
         ([record(2)], {}, "none is left"),
         ([SimpleNamespace(**vars(record(9)) | {"ends": hours(9, 23, 24)})], {}, "bounds look wrong"),
-        ([record(9, kind="forecast")], {}, "never trained on"),
+        ([record(9, kind="forecast")], {}, "trains nothing"),
     ],
 )
 def test_what_cannot_be_laid_out_is_refused_with_the_cause(records, keys, cause):
