@@ -86,6 +86,7 @@ class Source(Section):
     kind: Literal["grid", "forecast", "gauges", "static"] | None = Field(default=None, description="what it holds")
     crs: str | None = Field(default=None, description="projection of coordinates that are not degrees: EPSG:32633")
     steps: str | None = Field(default=None, description="lead times of a forecast to keep, in hours: 3-120")
+    train: bool = Field(default=False, description="past runs of a forecast train the model")
     count: str | None = Field(default=None, description="variable with the number of gauges in each cell")
     min_gauges: MinGauges = Field(default=MinGauges(), description="gauges a cell needs, to train and to test")
     date_order: Literal["dmy", "mdy", "ymd"] | None = Field(default=None, description="how to read 01/02/2020")
