@@ -20,7 +20,9 @@ def record(steps, step=24, first=0, kind="grid", lat=LAT, lon=LON):
 
 def layout(*records, **keys):
     named = dict(zip("abc", records, strict=False))
-    return plan(Config.model_validate({"output": "o", "sources": {"a": {"path": "a"}}, **keys}), named)
+    return plan(
+        Config.model_validate({"output": "o", "sources": {name: {"path": name} for name in "abc"}, **keys}), named
+    )
 
 
 def days(manifest):
