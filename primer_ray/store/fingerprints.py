@@ -31,6 +31,12 @@ def _fitted_to(config: Config, manifest: Manifest, *kinds: str) -> tuple[object,
     return data, periods, astuple(manifest.domain), manifest.interval, config.seed, config.model.preset
 
 
+def sees_gauges(config: Config, manifest: Manifest, stage: int) -> bool:
+    """Stage 1 knows the gauges by name alone, unless it is to train on them. So any choice of stations can share it."""
+    weights = config.train.stage1.weights or {}
+    return stage == 2 or not manifest.names("grid") or any(weights.get(name) for name in manifest.names("gauges"))
+
+
 def of_part(config: Config, manifest: Manifest, part: Part) -> str:
     """Of the marginals, or of a stage of the prior."""
     if part == MARGINALS:
@@ -48,7 +54,8 @@ def of_part(config: Config, manifest: Manifest, part: Part) -> str:
     start: list[object] = [read_record(config.output, 1)] if part == 2 else []
     if part == 2 and manifest.names("gauges"):
         start += [of_part(config, manifest, MARGINALS), read_record(config.output, MARGINALS)]
-    return storage.fingerprint(_fitted_to(config, manifest, "grid", "gauges"), stages, start)
+    kinds = ("grid", "gauges") if sees_gauges(config, manifest, part) else ("grid",)
+    return storage.fingerprint(_fitted_to(config, manifest, *kinds), manifest.names("gauges"), stages, start)
 
 
 def final_part(config: Config) -> Part:

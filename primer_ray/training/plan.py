@@ -11,7 +11,9 @@ from primer_ray.data.prepared import FITTING_ROLES, Prepared
 from primer_ray.errors import InputError
 from primer_ray.model.metadata import ModelMetadata
 from primer_ray.model.presets import PRESETS
-from primer_ray.store import first_release
+from primer_ray.store import first_release, storage
+from primer_ray.store.fingerprints import sees_gauges
+from primer_ray.store.paths import checkpoint_url
 from primer_ray.training.batches import Batch
 from primer_ray.training.samples import Samples
 from primer_ray.training.survey import survey
@@ -22,6 +24,7 @@ _STEPS_COUNTED = 1000  # of the record, to estimate how many readings it has
 _STEPS_FOR_READINGS, _FEWEST_MARGINAL_STEPS = 4, 80  # times the root of their number: see analysis/regions
 _KRIGING_STEPS = 150
 _MANY_READINGS = 50_000
+_HEADER_START = 4096  # bytes of a checkpoint, within which its fingerprint stands
 _FEWEST_STEPS = 300
 _PASSES = 60  # over the training period, at most; the validation loss picks the weights that are kept
 
@@ -131,7 +134,11 @@ def plan_stage(config: Config, stage: int, fingerprint: str) -> Plan:
     """Steps that the config leaves open follow from the length of the record and the size of the domain."""
     prepared, preset = Prepared(config.output), PRESETS[config.model.preset]
     stages = {1: config.train.stage1, 2: config.train.stage2}
-    metadata, covered, climatology_factor = survey(prepared, preset, stage, fingerprint)
+    former, begun = first_release.of_stage(config, prepared.manifest, stage), checkpoint_url(config.output, stage)
+    # The first release took the scales of stage 1 from the gauges, and a stage that it began must keep them.
+    resumed = storage.exists(begun) and former.encode() in storage.read_bytes(begun, _HEADER_START)
+    with_gauges = resumed or sees_gauges(config, prepared.manifest, stage)
+    metadata, covered, climatology_factor = survey(prepared, preset, stage, fingerprint, with_gauges)
     weights = {number: source_weights(metadata, number, one.weights) for number, one in stages.items()}
     unweighted = {n: sorted({*metadata.sources} - {*weights[1], *weights[n]}) for n in range(1, stage + 1)}
     settings = stages[stage]
@@ -149,5 +156,5 @@ def plan_stage(config: Config, stage: int, fingerprint: str) -> Plan:
         learning_rate=settings.learning_rate or preset.learning_rate,
         weights=weights[stage],
         patient=settings.steps is None,
-        former_fingerprint=first_release.of_stage(config, prepared.manifest, stage),
+        former_fingerprint=former,
     )

@@ -116,11 +116,15 @@ def _coarseness(prepared: Prepared, name: str) -> float:
 
 
 def survey(
-    prepared: Prepared, preset: Preset, stage: int, fingerprint: str
+    prepared: Prepared, preset: Preset, stage: int, fingerprint: str, with_gauges: bool = True
 ) -> tuple[ModelMetadata, np.ndarray, np.ndarray]:
-    """The metadata of a new model, the cells that some source covers, and each source's climatology factor."""
+    """The metadata of a new model, the cells that some source covers, and each source's climatology factor.
+
+    Args:
+        with_gauges: If not, the gauges only get their labels, and the first grid sets the scales.
+    """
     manifest, domain = prepared.manifest, prepared.domain
-    grids, gauges = manifest.names("grid"), manifest.names("gauges")
+    grids, gauges = manifest.names("grid"), manifest.names("gauges") if with_gauges else []
     training = prepared.steps("train")
     if not len(training) or not grids + gauges:
         raise InputError("There is nothing to train on. Add a grid or gauges with data in periods.train.")
@@ -145,7 +149,7 @@ def survey(
         preset=preset,
         domain=domain,
         interval=manifest.interval,
-        sources={name: "grid" if name in grids else "gauges" for name in grids + gauges},
+        sources={name: "grid" if name in grids else "gauges" for name in grids + manifest.names("gauges")},
         coarse=[name for name in grids if manifest.sources[name].coarse],
         transform=transform,
         gain={name: _gain(rain, glances[name].values) for name in grids},
@@ -162,7 +166,7 @@ def survey(
     covered = np.any([glance.covered for glance in glances.values()], axis=0)
     flat = np.ones(domain.shape)
     climatology_factor = [
-        flat if name in metadata.coarse else _climatology_factor(glances[name], transform.power)
+        _climatology_factor(glances[name], transform.power) if name in {*grids} - {*metadata.coarse} else flat
         for name in metadata.sources
     ]
     return metadata, covered if grids else np.ones_like(covered), np.array(climatology_factor, np.float32)

@@ -23,7 +23,7 @@ class Validation:
         self.learner, self.batches = learner, {}
         if not len(prepared.steps("validate")):
             return
-        samples, names = Samples(prepared, plan.metadata, "validate"), list(plan.metadata.sources)
+        samples, names = Samples(prepared, plan.metadata, "validate"), list(plan.weights)
         # About a tenth of the work of training, over all the checks of a stage.
         for number in range(rank, int(np.clip(plan.steps // 40, 4, _MOST_BATCHES)), workers):
             random = np.random.default_rng([plan.seed, number])
