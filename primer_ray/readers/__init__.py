@@ -72,8 +72,7 @@ def open_source(source: Source, holdout: float = _HOLDOUT, mapper: Mapper = map)
     return record
 
 
-def open_input(source: Source, name: str = "", holdout: float = _HOLDOUT, mapper: Mapper = map) -> Record | StaticMap:
-    """Open a static field, or else a source of rain as `open_source` does. `name` is what the config calls it."""
+def _open_static(source: Source, name: str) -> StaticMap | None:
     if source.kind in (None, "static"):
         first, *rest = expand(source.path)
         files = gridded_files(first)
@@ -81,6 +80,16 @@ def open_input(source: Source, name: str = "", holdout: float = _HOLDOUT, mapper
             raise InputError(f"{first} is not NetCDF, Zarr or GeoTIFF, as a static field must be. Check `kind`.")
         if files and open_static(source, files[:1], name):  # spares a series of rain a second look at every file
             files += [file for url in rest for file in gridded_files(url)]
-            if static := open_static(source, files, name):
-                return static
-    return open_source(source, holdout, mapper)
+            return open_static(source, files, name)
+    return None
+
+
+def open_input(source: Source, name: str = "", holdout: float = _HOLDOUT, mapper: Mapper = map) -> Record | StaticMap:
+    """Open a static field, or else a source of rain as `open_source` does. `name` is what the config calls it."""
+    opened = _open_static(source, name) or open_source(source, holdout, mapper)
+    if source.train and opened.kind != "forecast":
+        raise InputError(
+            f"{f'sources.{name}' if name else source.path} was read as {opened.kind}, and `train` is for forecasts "
+            "alone: other sources always train. Remove it; or, if these are forecasts, state `kind: forecast`."
+        )
+    return opened
