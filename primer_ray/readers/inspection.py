@@ -44,6 +44,12 @@ def _extent(name: str, degrees: np.ndarray) -> dict[str, float | None]:
     return {f"{name}_min": low, f"{name}_max": high}
 
 
+def _runs(record: Record) -> dict[str, int]:
+    if not (isinstance(record, GridRecord) and record.kind == "forecast"):
+        return {}
+    return {"n_runs": len(np.unique(record.inits)), "n_members": record.n_members}
+
+
 def inspect(source: Source) -> dict[str, Any]:
     """Summarise a source at the file's own interval, in mm and UTC.
 
@@ -53,7 +59,8 @@ def inspect(source: Source) -> dict[str, Any]:
     Returns:
         The fields that `primer inspect` prints. Steps with no value at all do not count. If readings with rain in
         them were dropped, `dropped_mm` is that rain summed over all sites, `dropped_share` its share of all that
-        the files hold, and `notes` give each reason.
+        the files hold, and `notes` give each reason. A forecast also has `n_runs` and `n_members`, the most
+        that any run has; its amounts are those of the members' mean.
 
     Example:
         >>> inspect(Source(path="gauges.csv", units="inch"))["mean_mm"]  # doctest: +SKIP
@@ -83,6 +90,7 @@ def inspect(source: Source) -> dict[str, Any]:
         "first_end": f"{record.ends[steps[0]]}Z",
         "n_steps": len(steps),
         "n_sites": n_sites,
+        **_runs(record),
         **_extent("lat", lat),
         **_extent("lon", (lon + 180) % 360 - 180),
         "mean_mm": float(f"{total / sum(known):.7g}"),

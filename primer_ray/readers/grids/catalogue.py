@@ -86,6 +86,21 @@ def _rain(files: list[File], source: Source, mapper: Mapper, without: list[NoRai
         yield from map(_as_forecast, described) if source.kind == "forecast" else described
 
 
+def _members_before_means(described: Iterator[Fields], passed_over: list[Fields]) -> Iterator[Fields]:
+    """An ensemble's mean is no member: it is read only if the files hold nothing else."""
+    means, others = [], False
+    for fields in described:
+        if fields.is_mean:
+            means.append(fields)
+        else:
+            others = True
+            yield fields
+    if others:
+        passed_over += means
+    else:
+        yield from means
+
+
 def _on_grid_of_steps(described: list[Fields], steps: str) -> list[Fields]:
     """Other leads stay if they share a grid with those wanted: a running total needs the one before it."""
     wanted = [fields for fields in described if within_steps(fields.stamps - fields.inits, steps).any()]
@@ -98,14 +113,17 @@ def _on_grid_of_steps(described: list[Fields], steps: str) -> list[Fields]:
 def catalogue(files: list[File], source: Source, mapper: Mapper) -> tuple[Stack, list[str]]:
     """All rain fields, and notes. A file with none is passed over: step 0 of GFS, or half of an ERA5 ZIP."""
     without: list[NoRain] = []
-    described = _rain(files, source, mapper, without)
+    means: list[Fields] = []
+    described = _members_before_means(_rain(files, source, mapper, without), means)
     fields = stack(_on_grid_of_steps(list(described), source.steps) if source.steps else described, source)
     if fields is None:
         names = list(dict.fromkeys(name for one in without for name in one.variables))
         wanted = f"no variable {source.variable!r}" if source.variable else "no variable that is known as rain"
         held = ", ".join(names[:20]) or "nothing"
         raise InputError(f"{files[0].name} has {wanted}; it holds {held}. State `variable`, or use another file.")
-    notes = list(dict.fromkeys(note for one in fields.files for note in one.notes))
+    notes = list(dict.fromkeys(note for one in fields.files for note in one.notes)) + list(fields.notes)
+    if means:
+        notes.append(f"An ensemble's mean, as in {means[0].file.name}, is no member and was passed over.")
     used = fields.urls
     if unused := [one.file.name for one in without if one.file.url not in used]:
         notes.append(f"{len(unused):,} file(s) hold no rain and were passed over, such as {unused[0]}.")

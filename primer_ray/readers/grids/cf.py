@@ -34,6 +34,9 @@ _OFFSET = r"\(?(?:Z|UTC?|GMT)? ?(?P<offset>[+-]\d\d?(?::?\d\d)?)?\)?(?: UTC)?|0?
 _REAL_CALENDARS = ("", "standard", "gregorian", "proleptic_gregorian", "julian")
 _INIT_NAMES = r"init(_time)?|initial_time.*|forecast_reference_time|ref(erence)?_?time\d*|analysis_time"
 _LEAD_NAMES = r"step|lead(_?time)?|forecast_(period|time\d*|hour)|prediction_timedelta"
+_MEMBER_NAMES = (
+    r"number|members?(_id)?|ens\d*|(ens|ensemble)_?(members?|number)?\d*|reali[sz]ations?|perturbation(_?number)?|epsd?"
+)
 _STAMP_WORDS = {
     "start": "start",
     "beginning": "start",
@@ -95,7 +98,9 @@ def rain_variable(dataset: xr.Dataset, stated: str | None, place: str) -> str | 
         return stated if set(summands(dataset, stated)) <= set(dataset.variables) else None
     fields = {str(name): dataset[name] for name, variable in dataset.variables.items() if variable.ndim >= 2}
     about = {name: (attribute(one, "standard_name"), attribute(one, "long_name")) for name, one in fields.items()}
-    return choose_rain(about, place)
+    # Members come before their mean or spread, whichever has the plainer name.
+    members = {name: words for name, words in about.items() if _has_members(dataset, fields[name])}
+    return choose_rain(members, place) or choose_rain(about, place)
 
 
 def summands(dataset: xr.Dataset, variable: str) -> list[str]:
@@ -213,6 +218,44 @@ def time_variables(dataset: xr.Dataset, rain: xr.DataArray) -> tuple[str | None,
     if not valid and not lead:  # a lone axis is the valid time, whatever it is called
         return next(iter(inits), None), None, None
     return next(iter(valid), None), next(iter(inits), None), lead
+
+
+def member_variable(dataset: xr.Dataset, rain: xr.DataArray) -> str | None:
+    """The dimension of an ensemble's members, or the coordinate that labels them, which may be a scalar."""
+    found = [
+        name
+        for name, one in dataset.variables.items()
+        if one.ndim <= 1
+        and set(one.dims) <= set(rain.dims)
+        and (
+            re.fullmatch(_MEMBER_NAMES, str(name).lower())
+            or str(one.attrs.get("standard_name")) == "realization"
+            or str(one.attrs.get("_CoordinateAxisType")) == "Ensemble"
+        )
+    ]
+    found += [dim for dim in rain.dims if re.fullmatch(_MEMBER_NAMES, str(dim).lower())]
+    # A scalar may be left over from the control, beside the dimension along which the members were joined.
+    return max(map(str, found), key=lambda name: dataset[name].size, default=None)
+
+
+def _has_members(dataset: xr.Dataset, rain: xr.DataArray) -> bool:
+    name = member_variable(dataset, rain)
+    return name is not None and dataset[name].size > 1
+
+
+def statistic_of_members(dataset: xr.Dataset, rain: xr.DataArray) -> str | None:
+    """`mean`, `spread` or the like, if a forecast says that it is such a statistic of an ensemble."""
+    if method := re.search(rf"\b(?:{_MEMBER_NAMES}): (?P<name>\w+)", attribute(rain, "cell_methods").lower()):
+        return None if method["name"] == "point" else method["name"].replace("_", " ")
+    coordinates = [*map(str, rain.dims), *attribute(rain, "coordinates").split()]
+    if level := next((name for name in coordinates if name in ("percentile", "quantile", "threshold")), None):
+        return "probability" if level == "threshold" else level
+    if _has_members(dataset, rain):
+        return None
+    words = label(rain).lower().replace("_", " ")
+    if described := re.search(r"\b(?:ens|ensemble) ?(mean|median)|\b(spread)\b", words):
+        return described[1] or described[2]
+    return {"em": "mean", "es": "spread"}.get(attribute(rain, "GRIB_dataType"))
 
 
 def bounds(dataset: xr.Dataset, name: str) -> xr.DataArray | None:

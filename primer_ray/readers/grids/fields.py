@@ -13,6 +13,7 @@ from primer_ray.data.intervals import HOUR
 from primer_ray.errors import InputError
 from primer_ray.readers.grids.cells import Axes, Cells
 from primer_ray.readers.grids.containers import File
+from primer_ray.readers.grids.members import ABSENT, UNLABELLED, side_by_side
 
 MAX_FIELD_CELLS = 50_000_000  # twice the largest radar mosaic
 MAX_FIELDS = 5_000_000
@@ -23,6 +24,7 @@ NOT_A_TIME = np.datetime64("NaT", "s")
 NEGATIVE_CODE = -1.0
 # NetCDF's default fill is 1e37, and files need not declare it.
 UNDECLARED_FILL = 1e15
+TWINS_COMPARED = 8  # of the fields that come twice
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,8 @@ class Fields:
         stamp: Where in its window a stamp lies, if the file says so in words.
         maker: Whose conventions fill in what the file leaves unsaid.
         named_length: The time that a value covers by the variable's name, such as `precipitation_24hr`.
-        member: The ensemble member that they belong to.
+        members: The label of the ensemble member that each belongs to, if the file has such.
+        is_mean: They are the mean of an ensemble, which is read only where its members are not given.
     """
 
     file: File
@@ -56,7 +59,8 @@ class Fields:
     stamp: str | None = None
     maker: Literal["ecmwf", "ncep", "imerg", "radar"] | None = None
     named_length: np.timedelta64 | None = None
-    member: int = 0
+    members: np.ndarray | None = None
+    is_mean: bool = False
     notes: tuple[str, ...] = ()
 
 
@@ -108,8 +112,8 @@ class Stack:
     """The fields of many files on one grid, numbered in one run. The members of an ensemble count as one field.
 
     Attributes:
-        owners, places: (field, member), the file of each and where it lies there. The owner of an absent member is -1.
-        positions: Where each field's first member comes among all the fields of `files`.
+        owners, places: (field, member), the file of each and where it lies there. An owner may be ABSENT.
+        positions: Where one member of each field comes among all the fields of `files`.
         rows, columns: The cells to read, counted in the order in which the grid is read.
         missing: Codes for no value, in the files' units.
     """
@@ -121,6 +125,7 @@ class Stack:
     rows: np.ndarray
     columns: np.ndarray
     missing: tuple[float, ...] = ()
+    notes: tuple[str, ...] = ()
 
     @property
     def urls(self) -> set[str]:
@@ -130,20 +135,16 @@ class Stack:
         """One of the times of `Fields`, for every field of a whole stack."""
         return np.concatenate([getattr(fields, attribute) for fields in self.files])[self.positions]
 
-    def load(self, numbers: np.ndarray) -> np.ndarray:
-        """(field, row, column), in the files' units. That of an ensemble is the mean of its members."""
-        owners, places = self.owners[numbers], self.places[numbers]
-        if owners.shape[1] == 1:
-            return self._load(owners[:, 0], places[:, 0])
-        total = np.zeros((len(numbers), len(self.rows), len(self.columns)))
-        for member, present in enumerate(owners.T >= 0):
-            values = self._load(owners[present, member], places[present, member])
-            total[present] += np.where(values <= NEGATIVE_CODE, np.nan, values)
-        return (total / (owners >= 0).sum(axis=1)[:, None, None]).astype(np.float32)
+    def in_turn(self, members: slice = slice(None)) -> "Stack":
+        """Some members as fields of their own: all the fields of one, and then all those of the next."""
+        owners, places = (table[:, members].T.reshape(-1, 1) for table in (self.owners, self.places))
+        return dataclasses.replace(self, owners=owners, places=places, positions=np.empty(0))
 
-    def _load(self, owners: np.ndarray, places: np.ndarray) -> np.ndarray:
-        values = np.empty((len(owners), len(self.rows), len(self.columns)), np.float32)
-        for owner in np.unique(owners):
+    def load(self, numbers: np.ndarray) -> np.ndarray:
+        """(field, row, column), in the files' units. Of an ensemble, the first member: `in_turn` gives the others."""
+        owners, places = self.owners[numbers, 0], self.places[numbers, 0]
+        values = np.full((len(owners), len(self.rows), len(self.columns)), np.nan, np.float32)
+        for owner in np.unique(owners[owners != ABSENT]):
             fields, here = self.files[owner], owners == owner
             rows, columns = fields.cells.order()
             values[here] = fields.load(places[here], rows[self.rows], columns[self.columns])
@@ -153,37 +154,57 @@ class Stack:
     def only(self, numbers: np.ndarray) -> "Stack":
         """These fields, renumbered, without the times of the rest: small enough to send with each task."""
         owners = self.owners[numbers]
-        used = np.unique(owners[owners >= 0])
-        unneeded = dict.fromkeys(("stamps", "origins", "ends", "inits", "places"), np.empty(0))
+        used = np.unique(owners[owners != ABSENT])
+        unneeded = dict.fromkeys(("stamps", "origins", "ends", "inits", "places", "members"), np.empty(0))
         files = tuple(dataclasses.replace(self.files[owner], **unneeded) for owner in used)  # type: ignore[arg-type]
-        owners = np.where(owners >= 0, np.searchsorted(used, owners), -1)
+        owners = np.where(owners != ABSENT, np.searchsorted(used, owners), ABSENT)
         return dataclasses.replace(self, files=files, owners=owners, places=self.places[numbers], positions=np.empty(0))
 
 
-def _by_member(files: list[Fields]) -> np.ndarray:
-    """(field, member): positions among all the files' fields, with those of one time side by side; -1 if absent."""
-    members = np.concatenate([np.full(len(fields.places), fields.member) for fields in files])
-    if len(set(members)) == 1:
-        return np.arange(len(members))[:, None]
-    if not files[0].forecast or len({fields.units for fields in files}) > 1:
-        raise InputError(
-            f"{files[0].file.name} comes with {len(set(members))} ensemble members, which are read only for a "
-            "forecast in one unit. Save one of them, or their mean, as a file of its own."
-        )
-    times = {key: np.concatenate([getattr(one, key) for one in files]) for key in ("inits", "stamps", "origins")}
-    keys = np.array([*times.values()]).astype(np.int64).T
-    table = np.full((len(np.unique(keys, axis=0)), len(set(members))), -1)
-    rows, columns = np.unique(keys, axis=0, return_inverse=True)[1], np.unique(members, return_inverse=True)[1]
-    table[rows.ravel()[::-1], columns[::-1]] = np.arange(len(members))[::-1]  # of two alike, the first
-    inits = times["inits"][table.max(axis=1)]
-    for init in np.unique(inits):
-        present = table[inits == init] >= 0
-        if (present != present[0]).any():  # the means of different members cannot be differenced
+def _check_repeated_members(fields: Stack, twins: np.ndarray, labels: np.ndarray) -> tuple[str, ...]:
+    """A member that comes twice with other values means two products under one glob. Returns a note if all agree."""
+    # One pair of each member first: a deterministic run beside an ensemble collides with the control alone.
+    sample = np.r_[np.unique(labels[twins[:, 0]], return_index=True)[1], : len(twins) : len(twins) // TWINS_COMPARED + 1]
+    for pair in twins[np.unique(sample)]:
+        one, other = np.nan_to_num(fields.load(pair))
+        if np.abs(one - other).max() > 0.01 * np.abs(one).max():  # more than packing explains
+            names = dict.fromkeys(fields.files[owner].file.name for owner in fields.owners[pair, 0])
             raise InputError(
-                f"{files[0].file.name}: the members of the run of {init} do not all have the same lead times. "
-                "Download those that are absent, or leave out the incomplete members."
+                f"{' and '.join(names)}: member {labels[pair[0]]} comes twice at {fields.gather('stamps')[pair[0]]}, "
+                "with different values. Make each model a source of its own: a deterministic run is not a member."
             )
-    return np.take_along_axis(table, np.argsort(table < 0, axis=1, kind="stable"), axis=1)
+    return (f"{len(twins):,} field(s) of members come twice; the first of each was used.",) if len(twins) else ()
+
+
+def _by_member(fields: Stack) -> Stack:
+    """The same fields, with the members of each time side by side."""
+    first = fields.files[0]
+    labels = np.concatenate(
+        [np.full(len(one.places), UNLABELLED) if one.members is None else one.members for one in fields.files]
+    )
+    if (count := len(np.unique(labels))) == 1:
+        return fields
+    if not first.forecast:
+        raise InputError(
+            f"{first.file.name} comes with {count} ensemble members, which are read only for a forecast. "
+            "Save one of them, or their mean, as a file of its own."
+        )
+    inits, stamps, origins = map(fields.gather, ("inits", "stamps", "origins"))
+    table, twins = side_by_side(labels, inits, stamps, origins, first.file.name)
+    positions = table.max(axis=1)
+    units = np.unique([one.units for one in fields.files], return_inverse=True)[1][fields.owners[:, 0]]
+    if ((units[table] != units[positions, None]) & (table != ABSENT)).any():
+        raise InputError(
+            f"{first.file.name}: the members of one run come in {' and '.join({one.units: 0 for one in fields.files})}. "
+            "Convert them to one unit."
+        )
+    return dataclasses.replace(
+        fields,
+        owners=np.where(table == ABSENT, ABSENT, fields.owners[table, 0]),
+        places=fields.places[table, 0],
+        positions=positions,
+        notes=_check_repeated_members(fields, twins, labels),
+    )
 
 
 def _other_grid(fields: Fields, earlier: list[Fields]) -> InputError:
@@ -223,8 +244,7 @@ def stack(described: Iterable[Fields], source: Source) -> Stack | None:
         return None
     rows, columns = (np.arange(len(order)) for order in files[0].cells.order())
     owners = np.repeat(np.arange(len(files)), [len(fields.places) for fields in files])
-    places, table = np.concatenate([fields.places for fields in files]), _by_member(files)
+    places = np.concatenate([fields.places for fields in files])
     missing = missing_codes(source, files[0].file.name)
-    return Stack(
-        tuple(files), np.where(table < 0, -1, owners[table]), places[table], table[:, 0], rows, columns, missing
-    )
+    positions = np.arange(len(places))
+    return _by_member(Stack(tuple(files), owners[:, None], places[:, None], positions, rows, columns, missing))

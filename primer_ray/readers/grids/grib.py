@@ -33,6 +33,11 @@ _PROJECTIONS = ("lambert", "polar_stereographic", "mercator", "lambert_azimuthal
 _NCEP, _NCEP_ANALYSES = 7, (109, 118, 182)  # the centre, and its numbers for RTMA, URMA and Stage IV
 # Code table 4.0: templates whose values are not amounts, though they are filed under the parameter for rain.
 _STATISTICS = {5: "probability", 9: "probability", 6: "percentile", 10: "percentile", 7: "error"}
+_STATISTICS |= {86: "quantile", 87: "quantile", 121: "probability", 122: "probability"}
+# ECMWF's types of product for the same, which are all that GRIB 1 has to tell them from members.
+_MARS_STATISTICS = {"es": "spread", "taes": "spread", "cm": "cluster mean", "cs": "cluster spread", "ep": "probability"}
+_MARS_STATISTICS |= {"fp": "probability", "pb": "quantile", "pd": "quantile", "efi": "index", "sot": "index"}
+_NEGATIVELY_PERTURBED = 2  # code table 4.6
 # MRMS numbers its products from 2 in runs of seven lengths, by the local table of NOAA's Severe Storms Laboratory.
 _MRMS_KINDS = (
     "RadarOnly_QPE_{}",
@@ -54,7 +59,7 @@ class _Message(NamedTuple):
 
     offset: int
     units: str
-    member: int
+    member: str
     forecast: bool
     init: np.datetime64
     stamp: np.datetime64
@@ -96,9 +101,21 @@ def _name(handle: int) -> str:
     summed = code in ([0, 1, 8], [0, 1, 52]) and _get(handle, "stepType", str) == "accum"
     name = "tp" if summed else str(_get(handle, "shortName", str))
     statistic = _STATISTICS.get(_get(handle, "productDefinitionTemplateNumber"))
+    statistic = statistic or _MARS_STATISTICS.get(_get(handle, "marsType", str))
     if _get(handle, "derivedForecast") not in (None, 0, 1):  # code table 4.7: all but an ensemble's mean
         statistic = "spread or extreme"
     return f"the {statistic} of {name}" if statistic else name
+
+
+def _is_mean(handle: int) -> bool:
+    return _get(handle, "derivedForecast") is not None or _get(handle, "marsType", str) in ("em", "taem")
+
+
+def _member(handle: int) -> str:
+    """NCEP's bred pairs share a number, and differ in the sign of their perturbation."""
+    number = 0 if _is_mean(handle) else _get(handle, "number") or _get(handle, "perturbationNumber") or 0
+    is_negative = number and _get(handle, "typeOfEnsembleForecast") == _NEGATIVELY_PERTURBED
+    return f"{number}n" if is_negative else str(number)
 
 
 def _projected(handle: int, shape: tuple[int, int], place: str) -> Cells:
@@ -177,9 +194,10 @@ def _message(handle: int, name: str, offset: int) -> _Message:
     units, family = _get(handle, "units", str), _get(handle, "marsClass", str)
     if name == "tp" and _get(handle, "shortName", str) != "tp":
         units = "kg m**-2"
-    member = _get(handle, "number") or 0
+    member = _member(handle)
     if product := _mrms(handle):
-        return _Message(offset, "mm/h" if name == "PrecipRate" else "mm", 0, False, init, end, end - product[1], end)
+        units = "mm/h" if name == "PrecipRate" else "mm"
+        return _Message(offset, units, member, False, init, end, end - product[1], end)
     if _get(handle, "marsStream", str) in ("moda", "edmo"):  # monthly means of daily sums
         month = init.astype("datetime64[M]")
         origin, end = np.array([month, month + np.timedelta64(1, "M")], "datetime64[s]")
@@ -231,7 +249,7 @@ class _Loader:
         return np.where(values < _ABSENT / 2, values, np.float32(np.nan))
 
 
-def _fields(file: File, name: str, cells: Cells, messages: list[_Message]) -> Fields:
+def _fields(file: File, name: str, cells: Cells, is_mean: bool, messages: list[_Message]) -> Fields:
     # GFS gives its rate twice: as a mean over a window, and at an instant.
     messages = [message for message in messages if not np.isnat(message.end)] or messages
     offsets, units, members, forecast, inits, stamps, origins, ends = map(np.array, zip(*messages, strict=True))
@@ -250,18 +268,19 @@ def _fields(file: File, name: str, cells: Cells, messages: list[_Message]) -> Fi
         _Loader(file),
         forecast=bool(forecast.any()),
         maker="radar" if name in _MRMS_NAMES else None,
-        member=int(members[0]),
+        members=members,
+        is_mean=is_mean,
     )
 
 
 def describe(file: File, variable: str | None) -> list[Fields] | NoRain:
-    """The rain of a file, in one set of fields for each grid and ensemble member."""
+    """The rain of a file, in one set of fields for each grid, and one more for an ensemble's mean."""
     wanted = (*_RAIN_NAMES, *_MRMS_NAMES)
     if variable is not None:
         wanted = (variable, {"apcp": "tp"}.get(variable.lower(), variable.lower()))
     names: set[str] = set()
     grids: dict[str, Cells] = {}
-    found: dict[str, dict[tuple[str, int], list[_Message]]] = defaultdict(lambda: defaultdict(list))
+    found: dict[str, dict[tuple[str, bool], list[_Message]]] = defaultdict(lambda: defaultdict(list))
     with blaming(file.name), open_bytes(file) as stream:
         for handle, offset in _handles(stream):
             names.add(name := _name(handle))
@@ -269,9 +288,8 @@ def describe(file: File, variable: str | None) -> list[Fields] | NoRain:
                 section = _get(handle, "md5GridSection", str)
                 if section not in grids:
                     grids[section] = _cells(handle, file.name)
-                message = _message(handle, name, offset)
-                found[name][section, message.member].append(message)
+                found[name][section, _is_mean(handle)].append(_message(handle, name, offset))
     for name in wanted:
         if name in found:
-            return [_fields(file, name, grids[section], messages) for (section, _), messages in found[name].items()]
+            return [_fields(file, name, grids[grid], mean, messages) for (grid, mean), messages in found[name].items()]
     return NoRain(file, tuple(sorted(names)))

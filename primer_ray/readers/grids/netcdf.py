@@ -1,6 +1,5 @@
 """The rain fields of a NetCDF, HDF5 or Zarr file."""
 
-import dataclasses
 import math
 import re
 from dataclasses import dataclass
@@ -17,9 +16,11 @@ from primer_ray.readers.grids.containers import File
 from primer_ray.readers.grids.coordinates import find_cells
 from primer_ray.readers.grids.datasets import open_dataset
 from primer_ray.readers.grids.fields import NOT_A_TIME, Fields, check_size, stamps_from_start
+from primer_ray.readers.grids.members import UNLABELLED
 from primer_ray.readers.labels import named_length
 
-_MEMBER_NAMES = r"number|members?|ens|ensemble(_member)?|realization"
+# Labels along a dimension of members that name a statistic of them.
+_NO_MEMBER = r"(ens(emble)?_?|ge)?(mean|avg|average|median|spr|spread|std|stdev|sd|min|max)|em|es|prob.*"
 
 
 @dataclass(frozen=True)
@@ -27,8 +28,8 @@ class Loader:
     """Reads fields by their flat position over `time_sizes`. A variable without time repeats.
 
     Attributes:
+        time_sizes: The dimensions of time and of an ensemble's members.
         lat_dim, lon_dim: The dimensions of the rows and of the columns.
-        member: The dimension of an ensemble's members and the one to read, if there is such.
     """
 
     file: File
@@ -36,12 +37,11 @@ class Loader:
     time_sizes: dict[str, int]
     lat_dim: str
     lon_dim: str
-    member: tuple[tuple[str, int], ...] = ()
 
     def __call__(self, places: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         values = np.empty((len(places), len(rows), len(columns)), np.float32)
         with open_dataset(self.file) as dataset:
-            arrays = [dataset.variables[name].isel(dict(self.member)) for name in cf.summands(dataset, self.variable)]
+            arrays = [dataset.variables[name] for name in cf.summands(dataset, self.variable)]
             shape = list(self.time_sizes.values()) or [1]
             order = np.argsort(places)
             # Consecutive fields are read together: a chunk of the file often holds many.
@@ -154,20 +154,22 @@ def _is_era5(inits: np.ndarray, stamps: np.ndarray) -> bool:
     return len(set(inits)) > 1 and layout in (({6, 18}, set(range(1, 13))), ({0}, set(range(1, 25))))
 
 
-def _members(dataset: xr.Dataset, rain: xr.DataArray) -> dict[int, tuple[tuple[str, int], ...]]:
-    """The number of each ensemble member that the file holds, with its dimension and position."""
-    for name in map(str, (*rain.dims, *dataset.variables)):
-        if re.fullmatch(_MEMBER_NAMES, name.lower()):
-            numbers = dataset[name].to_numpy()
-            if name not in rain.dims:
-                return {int(numbers) if numbers.shape == () and numbers.dtype.kind in "iu" else 0: ()}
-            usable = numbers.dtype.kind in "iu" and len(set(numbers)) == len(numbers)
-            return {int(number) if usable else at: ((name, at),) for at, number in enumerate(numbers)}
-    return {0: ()}
+def _members(dataset: xr.Dataset, rain: xr.DataArray) -> xr.DataArray:
+    """The labels of the ensemble members that the file holds, along their dimension if they have one."""
+    name = cf.member_variable(dataset, rain)
+    if name is None:
+        return xr.DataArray(UNLABELLED)
+    values = dataset[name].to_numpy()
+    if values.dtype.kind == "f" and (values == np.round(values)).all():
+        values = values.astype(np.int64)
+    labels = [(one.decode(errors="replace") if isinstance(one, bytes) else str(one)).strip() for one in values.ravel()]
+    if len(set(labels)) < len(labels) == rain.sizes.get(name) and len(set(labels)) == 1:  # a coordinate never filled in
+        labels = list(map(str, range(len(labels))))
+    return xr.DataArray(np.reshape(labels, values.shape), dims=dataset[name].dims)
 
 
 def describe(file: File, dataset: xr.Dataset, variable: str, source: Source) -> list[Fields]:
-    """The fields of a variable, in one set for each ensemble member."""
+    """The fields of a variable."""
     rain, *added = (dataset[name] for name in cf.summands(dataset, variable))
     if rain.ndim < 2 or rain.dtype.kind not in "fiu":
         raise InputError(f"{file.name}: {variable} is not a field of numbers. Correct `variable`.")
@@ -186,17 +188,22 @@ def describe(file: File, dataset: xr.Dataset, variable: str, source: Source) -> 
         times["stamps"], stamp = _stated_times(rain, (lat_dim, lon_dim), source, file.name), "start"
     elif source.start:
         raise InputError(f"{file.name} has times of its own. Remove `start`; to use part of it, state `periods`.")
-    time_dims = tuple(str(dim) for dim in rain.dims if dim in times["stamps"].dims)
     ahead = source.kind == "forecast" or bool((times["stamps"] > times["inits"]).any())
-    members = _members(dataset, rain) if ahead else {0: ()}
-    member_dims = [dim for position in members.values() for dim, _ in position]
+    members = _members(dataset, rain) if ahead else xr.DataArray(UNLABELLED)
+    time_dims = tuple(str(dim) for dim in rain.dims if dim in (*times["stamps"].dims, *members.dims))
+    statistic = cf.statistic_of_members(dataset, rain) if ahead else None
+    if statistic not in (None, "mean"):
+        raise InputError(
+            f"{file.name}: {variable} is the {statistic} of an ensemble, and not an amount of rain. "
+            "Use the members, or their mean."
+        )
     for dim, size in rain.sizes.items():
-        if size > 1 and dim not in (*time_dims, *member_dims, lat_dim, lon_dim, "expver"):
+        if size > 1 and dim not in (*time_dims, lat_dim, lon_dim, "expver"):
             raise InputError(
                 f"{file.name}: {variable} has {size} values of {dim!r} at each time and cell. "
                 "Save one of them, or their mean, as a file of its own."
             )
-    template = times["stamps"].transpose(*time_dims)
+    template = times["stamps"].broadcast_like(members).transpose(*time_dims)
     flat: dict[str, Any] = {
         name: array.broadcast_like(template).transpose(*time_dims).to_numpy().astype("datetime64[s]").ravel()
         for name, array in times.items()
@@ -205,23 +212,30 @@ def describe(file: File, dataset: xr.Dataset, variable: str, source: Source) -> 
     forecast = bool((flat["stamps"] > flat["inits"]).any())
     if forecast and maker == "ecmwf" and source.kind != "forecast" and _is_era5(flat["inits"], flat["stamps"]):
         forecast = False
-    merged = rain.sizes.get("expver", 1) > 1
-    load = Loader(file, variable, {dim: rain.sizes[dim] for dim in time_dims}, lat_dim, lon_dim)
+    labels = members.broadcast_like(template).transpose(*time_dims).to_numpy().ravel()
+    notes = ["Final and preliminary values (expver) were merged."] if rain.sizes.get("expver", 1) > 1 else []
+    statistics = [label for label in np.unique(members).tolist() if re.fullmatch(_NO_MEMBER, label.lower())]
+    places = np.flatnonzero(~np.isin(labels, statistics))
+    if places.size:
+        notes += [f"{label!r} is no member of the ensemble, and was passed over." for label in statistics]
+    elif len(statistics) == 1 and re.search("mean|avg|average|^em", statistics[0].lower()):
+        places, statistic = np.arange(len(labels)), "mean"
+    else:
+        raise InputError(f"{file.name} holds the {' and '.join(statistics)} of an ensemble. Use its members.")
     fields = Fields(
         file,
         variable,
         cf.attribute(rain, "units"),
         cells,
-        places=np.arange(math.prod(template.shape)),
-        load=load,
+        places=places,
+        load=Loader(file, variable, {dim: rain.sizes[dim] for dim in time_dims}, lat_dim, lon_dim),
         forecast=forecast,
         stamp=stamp,
         maker=maker,
         named_length=named_length(cf.label(rain)),
-        notes=("Final and preliminary values (expver) were merged.",) if merged else (),
-        **flat,
+        members=labels[places] if ahead else None,
+        is_mean=statistic == "mean",
+        notes=tuple(notes),
+        **{name: moments[places] for name, moments in flat.items()},
     )
-    return [
-        dataclasses.replace(fields, member=number, load=dataclasses.replace(load, member=position))
-        for number, position in members.items()
-    ]
+    return [fields]

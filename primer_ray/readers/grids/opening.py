@@ -18,25 +18,25 @@ from primer_ray.readers.grids.accumulation import (
 )
 from primer_ray.readers.grids.catalogue import catalogue, within_steps
 from primer_ray.readers.grids.containers import File
-from primer_ray.readers.grids.fields import Stack
+from primer_ray.readers.grids.fields import TWINS_COMPARED, Stack
 from primer_ray.readers.grids.geotiff import UNNAMED_BAND
+from primer_ray.readers.grids.members import ABSENT
 from primer_ray.readers.grids.record import GridRecord
 from primer_ray.readers.grids.units import parse_unit
 from primer_ray.readers.losses import Loss, allowed_share, require_small_loss
 from primer_ray.tasks import Mapper
 
-_TWINS_COMPARED = 8
-
 
 def _check_twins(stack: Stack, twins: np.ndarray, ends: np.ndarray, to_mm: np.ndarray) -> list[str]:
     """A time that comes twice with other values means two products under one glob."""
-    for pair in twins[:: -(-len(twins) // _TWINS_COMPARED) or 1]:
+    for pair in twins[:: -(-len(twins) // TWINS_COMPARED) or 1]:
         one, other = stack.load(pair) * to_mm[pair, None, None]
         if (np.abs(one - other) > 0.1 + 0.01 * np.abs(one)).any():  # more than packing explains
             names = dict.fromkeys(stack.files[owner].file.name for owner in stack.owners[pair, 0])
             raise InputError(
                 f"{' and '.join(names)}: the step that ends at {ends[pair[0]]} comes twice, with different "
-                "values. Remove one, or make each product or member a source of its own."
+                "values. Remove one, or make each product a source of its own. "
+                "The members of an ensemble need a coordinate that numbers them, such as `realization`."
             )
     if not len(twins):
         return []
@@ -103,7 +103,7 @@ def open_grid(source: Source, files: list[File], mapper: Mapper) -> GridRecord:
         found = windows.in_utc(windows.of_series(stack, source, units[0]), source)
     to_mm = np.empty(len(inits))
     for unit in set(units):
-        here = np.array([one == unit for one in units])[stack.owners[:, 0]]
+        here = np.array([one == unit for one in units])[stack.owners.max(axis=1)]
         to_mm[here] = unit.to_mm((found.ends - found.origins)[here])
 
     steps, twins = differences(inits, found.origins, found.ends)
@@ -125,8 +125,10 @@ def open_grid(source: Source, files: list[File], mapper: Mapper) -> GridRecord:
     if not forecast:
         steps, after_gaps, overlapping, more = _series(steps)
         notes += more
-    if stack.owners.shape[1] > 1:
-        notes.append(f"An ensemble of {stack.owners.shape[1]} members; their mean is used.")
+    if (most := stack.owners.shape[1]) > 1:
+        fewest = (stack.owners[steps.plus] != ABSENT).sum(axis=1).min()
+        count = f"{fewest} to {most}" if fewest < most else str(most)
+        notes.append(f"An ensemble of {count} members{'' if forecast else '; their mean is used'}.")
     if isinstance(first.cells, Mesh):
         notes.append(f"Its grid is {first.cells.name}; its rain is shared among the domain's cells by area.")
     lat, lon = first.cells.span()
@@ -143,6 +145,7 @@ def open_grid(source: Source, files: list[File], mapper: Mapper) -> GridRecord:
         to_mm=to_mm,
         named_as_rain=first.variable != UNNAMED_BAND,
         overlapping=overlapping,
+        train=source.train,
     )
     if after_gaps:
         _account_for_gaps(record, after_gaps, source)

@@ -25,7 +25,9 @@ class Trend(Enum):
 
 
 def _trend(stack: Stack, pairs: np.ndarray, unit: Unit) -> Trend:
-    """Over a sample of (earlier, later) pairs of fields."""
+    """Over a sample of (earlier, later) pairs of fields, among all their members."""
+    fields, members = stack.owners.shape
+    stack, pairs = stack.in_turn(), (pairs[:, None] + fields * np.arange(members)[:, None]).reshape(-1, 2)
     size = int(np.clip(BLOCK_VALUES // (len(stack.rows) * len(stack.columns)), 1, 96))
     firsts = np.arange(0, len(pairs), size)
     wet = rises = falls = declines = 0
