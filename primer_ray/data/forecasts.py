@@ -29,14 +29,15 @@ class PreparedForecast:
     def __init__(self, store: Prepared, name: str) -> None:
         self.store, self.name = store, name
         self.members = store.manifest.sources[name].members
-        group = zarr.open_group(series_url(store.output, name), mode="r", use_consolidated=False)
+        url = series_url(store.manifest.fold_of or store.output, name)
         inits, leads, self.lat, self.lon = (
-            np.asarray(group.get_array(axis)[:]) for axis in ("init_time", "lead_time", "lat", "lon")
+            np.asarray(zarr.open_array(url, path=axis, mode="r")[:])
+            for axis in ("init_time", "lead_time", "lat", "lon")
         )
         self.inits, self.leads = inits.astype("datetime64[s]"), leads.astype("timedelta64[s]")
         self.starts = self.inits[:, None] + self.leads - store.interval
         self.steps = store.steps_at(self.starts)
-        self._array = group.get_array(MEMBERS if self.members > 1 else "precipitation")
+        self._array = zarr.open_array(url, path=MEMBERS if self.members > 1 else "precipitation", mode="r")
 
     def __reduce__(self) -> tuple[type, tuple[Prepared, str]]:
         """Send the address to other processes."""

@@ -1,7 +1,10 @@
-"""Forecasts, summed to the interval for each start and lead time."""
+"""Forecasts, summed to the interval for each start, lead time and member."""
 
+import dataclasses
 import hashlib
+import math
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,11 +12,14 @@ import xarray as xr
 import zarr
 
 from primer_ray.data.domain import Domain
-from primer_ray.data.intervals import misfit, spell, sum_into, usual
+from primer_ray.data.forecasts import MEMBERS
+from primer_ray.data.intervals import misfit, spell, sum_into, target_steps, usual, within
 from primer_ray.data.manifest import Entry, Finding, Manifest
-from primer_ray.data.writing import CHUNK_VALUES, create_store, series_url, time_axis
+from primer_ray.data.writing import CHUNK_VALUES, _consolidate, create_store, series_url, time_axis
 from primer_ray.errors import InputError
 from primer_ray.prepare.blocks import Placed, place
+from primer_ray.readers.grids.fields import BLOCK_VALUES
+from primer_ray.readers.grids.members import ABSENT
 from primer_ray.readers.grids.record import GridRecord
 from primer_ray.readers.grids.screening import screening_findings
 from primer_ray.store import storage
@@ -54,33 +60,70 @@ def _leads(record: GridRecord, interval: np.timedelta64) -> np.ndarray:
     return leads
 
 
-def _run_at_leads(run: Placed, leads: np.ndarray, interval: np.timedelta64) -> tuple[np.ndarray, Counter[str]]:
-    """One run, (lead_time, lat, lon)."""
-    positions = (leads - leads[0]) // interval
-    totals, counts = run.summed(run.record.inits[0] + leads[0] - interval, interval, positions[-1] + 1)
-    values = totals[positions]
-    values[~np.isin(run.record.inits[0] + leads, run.record.ends)] = np.nan
-    return values, counts
+def _members_at_leads(
+    run: Placed, leads: np.ndarray, interval: np.timedelta64, counts: Counter[str]
+) -> Iterator[np.ndarray]:
+    """The members of one run that have any value, a few at a time, (lead_time, member, lat, lon).
+
+    What the checks count is added to `counts`.
+    """
+    init, positions = run.record.inits[0], (leads - leads[0]) // interval
+    start, n_steps = init + leads[0] - interval, int(positions[-1]) + 1
+    targets = target_steps(run.record.starts, run.record.ends, start, interval)
+    record = run.record.select((targets >= 0) & (targets < n_steps))
+    n_members = int((record.stack.owners != ABSENT).sum(axis=1).max(initial=0))
+    group = max(1, BLOCK_VALUES // (n_steps * len(run.lat) * len(run.lon)))
+    for first in range(0, n_members, group):
+        # Laid end to end in time, several members are summed as one series, and share the opening of their file.
+        count = min(group, n_members - first)
+        series = dataclasses.replace(run, record=record.in_turn(slice(first, first + count), n_steps * interval))
+        totals, seen = series.summed(start, interval, count * n_steps)
+        counts += seen
+        values = totals.reshape(count, n_steps, *totals.shape[1:]).swapaxes(0, 1)[positions]
+        values[~np.isin(init + leads, record.ends)] = np.nan
+        present = np.isfinite(values).any(axis=(0, 2, 3))
+        if present.any():  # NetCDF pads a run that has fewer members than another
+            yield values[:, present]
 
 
 def forecast_on_domain(record: GridRecord, domain: Domain, length: np.timedelta64) -> xr.DataArray:
-    """A forecast in mm per interval on the domain's cells, (init_time, lead_time, lat, lon)."""
+    """A forecast in mm per interval on the domain's cells, (init_time, lead_time[, member], lat, lon)."""
     source = place(record.name, record, domain)
     inits, leads = np.unique(record.inits), _leads(record, length)
-    read = len(record.starts) * source.values_a_field
-    made = len(inits) * (leads[-1] // length) * domain.rows * domain.columns
+    read = len(record.starts) * record.n_members * source.values_a_field
+    made = len(inits) * (leads[-1] // length) * record.n_members * domain.rows * domain.columns
     if max(read // 10, made) > MAX_VALUES_IN_MEMORY:
         raise InputError(
             f"{record.name} is over the limit of {MAX_VALUES_IN_MEMORY:,} values on the domain. Send fewer "
-            "runs or leads."
+            "runs, leads or members."
         )
-    runs, counts = zip(
-        *(_run_at_leads(source.select(record.inits == init), leads, length) for init in inits), strict=True
-    )
-    screening_findings(record.name, record, sum(counts, Counter()))
-    values = source.way(np.stack(runs)) if source.way.coarse else np.stack(runs)
+    values = np.full((len(inits), len(leads), record.n_members, *domain.shape), np.nan, np.float32)
+    counts: Counter[str] = Counter()
+    for run, init in zip(values, inits, strict=True):
+        filled = 0
+        for members in _members_at_leads(source.select(record.inits == init), leads, length, counts):
+            run[:, filled : filled + members.shape[1]] = source.way(members) if source.way.coarse else members
+            filled += members.shape[1]
+    screening_findings(record.name, record, counts)
     coords = {"init_time": inits, "lead_time": leads, "lat": domain.lat, "lon": domain.lon}
-    return xr.DataArray(values, coords, tuple(coords), name="precipitation", attrs={"units": "mm"})
+    dims = ("init_time", "lead_time", "member", "lat", "lon")
+    forecast = xr.DataArray(values, coords, dims, name="precipitation", attrs={"units": "mm"})
+    return forecast if record.n_members > 1 else forecast.squeeze("member")
+
+
+@dataclass(frozen=True)
+class _Written:
+    """What is known of a run once it is in the store.
+
+    Attributes:
+        digest: Of all its values.
+        lead_digests: Of the members at each lead time; blank where all are missing.
+        counts: Those of the checks, and `incomplete`: the lead times at which only some members have values.
+    """
+
+    digest: str
+    lead_digests: list[str]
+    counts: Counter[str]
 
 
 @dataclass(frozen=True)
@@ -97,10 +140,49 @@ class _Run:
     def urls(self) -> set[str]:
         return self.source.record.stack.urls
 
-    def __call__(self) -> tuple[str, Counter[str]]:
-        values, counts = _run_at_leads(self.source, self.leads, self.interval)
-        zarr.open_array(self.url, path="precipitation", mode="r+")[self.position] = values
-        return hashlib.sha256(values.tobytes()).hexdigest(), counts
+    def __call__(self) -> _Written:
+        shape = len(self.leads), len(self.source.lat), len(self.source.lon)
+        total, known = np.zeros(shape), np.zeros(shape, np.int32)
+        hashes, counts = [hashlib.sha256() for _ in self.leads], Counter[str]()
+        is_ensemble, filled = self.source.record.n_members > 1, 0
+        for members in _members_at_leads(self.source, self.leads, self.interval, counts):
+            if is_ensemble:
+                places = slice(filled, filled + members.shape[1])
+                zarr.open_array(self.url, path=MEMBERS, mode="r+")[self.position, :, places] = members
+            filled += members.shape[1]
+            total += np.nansum(members, axis=1, dtype=float)
+            known += np.isfinite(members).sum(axis=1)
+            for running, fields in zip(hashes, members, strict=True):
+                running.update(fields.tobytes())
+        mean = np.where(known, total / np.maximum(known, 1), np.nan).astype(np.float32)
+        zarr.open_array(self.url, path="precipitation", mode="r+")[self.position] = mean
+
+        most = known.max(axis=(1, 2))
+        counts["incomplete"] = int(((most > 0) & (most < filled)).sum())
+        digests = [one.hexdigest()[:16] if count else "" for one, count in zip(hashes, most, strict=True)]
+        digest = storage.fingerprint(digests) if is_ensemble else hashlib.sha256(mean.tobytes()).hexdigest()
+        return _Written(digest, digests, counts)
+
+
+def _create_store(url: str, source: Placed, inits: np.ndarray, leads: np.ndarray) -> None:
+    """Each run has chunks of its own, so that no two tasks write to one."""
+    cells, n_members = (len(source.lat), len(source.lon)), source.record.n_members
+    fields_a_chunk = max(1, CHUNK_VALUES // math.prod(cells))
+    together = min(fields_a_chunk, len(leads))
+    coords = {"init_time": inits, "lead_time": leads, "lat": source.lat, "lon": source.lon}
+    mean = create_store(url, coords, (1, together, *cells))
+    if n_members > 1:
+        zarr.create_array(
+            url,
+            name=MEMBERS,
+            shape=(len(inits), len(leads), n_members, *cells),
+            chunks=(1, together, min(fields_a_chunk // together, n_members), *cells),
+            dtype="float32",
+            fill_value=np.nan,
+            dimension_names=["init_time", "lead_time", "member", "lat", "lon"],
+            attributes=dict(mean.attrs),
+        )
+        _consolidate(url)
 
 
 def _leads_on_axis(name: str, record: GridRecord, layout: Manifest) -> tuple[np.ndarray, list[Finding]]:
@@ -117,9 +199,27 @@ def _leads_on_axis(name: str, record: GridRecord, layout: Manifest) -> tuple[np.
             return leads, [Finding(source=name, check="time axis", message=message)]
     message = (
         f"The intervals of runs like {record.inits[delays.astype(bool)][0]} do not line up with the other "
-        "sources' steps. Those runs are corrected, but cannot be verified."
+        "sources' steps. Those runs are corrected, but cannot be verified or trained on."
     )
     return _leads(record, interval), [Finding(source=name, check="time offset", message=message)]
+
+
+def _fitting_digest(name: str, source: Placed, leads: np.ndarray, written: list[_Written], layout: Manifest) -> str:
+    """Of the intervals that are valid in the training and validation periods, so that later runs leave it alone."""
+    times, interval = time_axis(layout)
+    inits = np.unique(source.record.inits)
+    starts, digests = inits[:, None] + leads - interval, np.array([run.lead_digests for run in written])
+    usable, seen = ~((starts - times[0]) % interval).astype(bool) & (digests != ""), []
+    for period in ("train", "validate"):
+        runs, positions = np.nonzero(usable & within(starts, layout.periods[period]))
+        if not len(runs):
+            first, last = layout.periods[period][0][0], layout.periods[period][-1][1]
+            raise InputError(
+                f"sources.{name} (runs of {inits[0]} to {inits[-1]}) has no interval of {layout.interval} with a "
+                f"value in periods.{period} ({first} to {last}). Add past runs, move the period, or remove `train`."
+            )
+        seen.append([inits[runs].tolist(), leads[positions].tolist(), digests[runs, positions].tolist()])
+    return storage.fingerprint(layout.domain, layout.interval, source.lat.tolist(), source.lon.tolist(), seen)
 
 
 def prepare_forecast(
@@ -135,13 +235,28 @@ def prepare_forecast(
         )
         findings.append(Finding(source=name, check="lead times", message=message))
 
-    coords = {"init_time": inits, "lead_time": leads, "lat": source.lat, "lon": source.lon}
-    together = np.clip(CHUNK_VALUES // (len(source.lat) * len(source.lon)), 1, len(leads))
-    create_store(url, coords, (1, int(together), len(source.lat), len(source.lon)))
+    _create_store(url, source, inits, leads)
     runs = (_Run(source.select(record.inits == init), url, at, leads, interval) for at, init in enumerate(inits))
-    digests, counts = zip(*dispatch(runs, mapper), strict=True)
-    findings += screening_findings(name, record, sum(counts, Counter()))
+    written = list(dispatch(runs, mapper))
+    counts = sum((run.counts for run in written), Counter[str]())
+    findings += screening_findings(name, record, counts)
+    if counts["incomplete"]:
+        first = next(init for init, run in zip(inits, written, strict=True) if run.counts["incomplete"])
+        message = (
+            f"At {counts['incomplete']:,} lead time(s), first in the run of {first}, some members have no value. "
+            "The others were used."
+        )
+        findings.append(Finding(source=name, check="members", message=message))
 
     frame = layout.domain, layout.interval, leads.tolist(), source.lat.tolist(), source.lon.tolist()
-    digest = storage.fingerprint(frame, list(zip(inits.tolist(), digests, strict=True)))
-    return Entry(kind="forecast", coarse=source.way.coarse, digest=digest), findings
+    entry = Entry(
+        kind="forecast",
+        coarse=source.way.coarse,
+        digest=storage.fingerprint(
+            frame, [(init, run.digest) for init, run in zip(inits.tolist(), written, strict=True)]
+        ),
+        fitting_digest=_fitting_digest(name, source, leads, written, layout) if record.train else "",
+        train=record.train,
+        members=record.n_members,
+    )
+    return entry, findings

@@ -1,8 +1,9 @@
 """What every reader returns: rain in mm per interval of the file, at UTC times, read on demand."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -48,3 +49,9 @@ class GaugeRecord(Record):
     """
 
     stations: pd.DataFrame
+
+    def with_roles(self, roles: np.ndarray) -> Self:
+        """The same record, with these roles for its stations."""
+        other = copy.copy(self)
+        other.stations = self.stations.assign(role=roles)
+        return other

@@ -73,7 +73,7 @@ class AnalysisRecord(GaugeRecord):
         lots = np.argsort([hashlib.sha256(name.encode()).hexdigest() for name in ids[eligible]])
         held = min(max(round(holdout * len(eligible)), holdout > 0), len(ids) - 1)
         test = np.isin(np.arange(len(ids)), eligible[lots[:held]])
-        self._needed = np.where(test, needed.test, needed.train)
+        self._needed = needed
         roles = np.where(test, "test", "assimilate")
         self.stations = pd.DataFrame({"station": ids, "lat": self.lat, "lon": self.lon, "role": roles})
         self.notes = [
@@ -89,9 +89,10 @@ class AnalysisRecord(GaugeRecord):
 
     def read(self, first: int, stop: int) -> np.ndarray:
         rows, columns = self._cells
+        needed = np.where(self.stations["role"] == "test", self._needed.test, self._needed.train)
         parts = [np.empty((0, len(self.lat)), np.float32)]
         for low, high in self._batches(first, min(stop, len(self.starts))):
             counts = self._counts.load(self._grid.steps.plus[low:high])[:, rows, columns]
             rain = self._grid.read(low, high)[:, rows, columns]
-            parts.append(np.where(counts >= self._needed, rain, np.float32(np.nan)))
+            parts.append(np.where(counts >= needed, rain, np.float32(np.nan)))
         return np.concatenate(parts)

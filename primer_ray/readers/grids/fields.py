@@ -164,7 +164,9 @@ class Stack:
 def _check_repeated_members(fields: Stack, twins: np.ndarray, labels: np.ndarray) -> tuple[str, ...]:
     """A member that comes twice with other values means two products under one glob. Returns a note if all agree."""
     # One pair of each member first: a deterministic run beside an ensemble collides with the control alone.
-    sample = np.r_[np.unique(labels[twins[:, 0]], return_index=True)[1], : len(twins) : len(twins) // TWINS_COMPARED + 1]
+    sample = np.r_[
+        np.unique(labels[twins[:, 0]], return_index=True)[1], : len(twins) : len(twins) // TWINS_COMPARED + 1
+    ]
     for pair in twins[np.unique(sample)]:
         one, other = np.nan_to_num(fields.load(pair))
         if np.abs(one - other).max() > 0.01 * np.abs(one).max():  # more than packing explains
@@ -194,10 +196,8 @@ def _by_member(fields: Stack) -> Stack:
     positions = table.max(axis=1)
     units = np.unique([one.units for one in fields.files], return_inverse=True)[1][fields.owners[:, 0]]
     if ((units[table] != units[positions, None]) & (table != ABSENT)).any():
-        raise InputError(
-            f"{first.file.name}: the members of one run come in {' and '.join({one.units: 0 for one in fields.files})}. "
-            "Convert them to one unit."
-        )
+        named = " and ".join(sorted({one.units for one in fields.files}))
+        raise InputError(f"{first.file.name}: the members of one run come in {named}. Convert them to one unit.")
     return dataclasses.replace(
         fields,
         owners=np.where(table == ABSENT, ABSENT, fields.owners[table, 0]),
