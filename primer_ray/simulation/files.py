@@ -20,6 +20,7 @@ _ATTRIBUTES = {
     "lon": {"standard_name": "longitude", "units": "degrees_east"},
     "time": {"standard_name": "time", "long_name": "start of the interval", "bounds": "time_bnds"},
     "init_time": {"standard_name": "forecast_reference_time"},
+    "member": {"standard_name": "realization"},
     "lead_time": {
         "standard_name": "forecast_period",
         "long_name": "end of the interval",
@@ -64,6 +65,8 @@ def _config(region: Region) -> bytes:
     stamps = np.datetime_as_string(region.times, "D" if region.interval == "1d" else "m")
     train, validate, test = (f"[{part[0]}, {part[-1]}]" for part in np.split(stamps, np.cumsum(region.periods[:2])))
     forecast = "  forecast: {path: inputs/simulated_forecast.nc}  # corrected, never trained on\n"
+    if region.archive:
+        forecast = "  forecast: {path: inputs/simulated_forecast.nc, train: true}  # an archive: its past runs train\n"
     return f"""\
 # A simulated region: none of this rain fell. For your own data, start from `primer init FILE...`.
 simulated: true  # the report says so

@@ -45,15 +45,20 @@ def reanalysis(weather: Weather, random: np.random.Generator) -> xr.DataArray:
 
 
 def forecasts(weather: Weather, random: np.random.Generator) -> xr.DataArray:
-    """Coarse and too wet, with skill that fades with lead time; over the validation and test periods."""
+    """Coarse and too wet, with skill that fades with lead time, (init_time, lead_time[, member], lat, lon).
+
+    The runs follow one another from the validation period on, or from the first step if they are an archive.
+    """
     region = weather.region
     leads = np.arange(1, region.lead_steps + 1)
-    starts = np.arange(region.periods[0], len(region.times) - len(leads) + 1, len(leads))
+    starts = np.arange(0 if region.archive else region.periods[0], len(region.times) - len(leads) + 1, len(leads))
     skill = 0.88 ** leads[:, None, None]
-    runs = [weather.guess(skill, random, slice(start, start + len(leads))) for start in starts]
-    coarse = [_on_model_grid(1.3 * run * np.sqrt(weather.orography), region.domain) for run in runs]
-    stacked = xr.concat(coarse, "init_time").rename(time="lead_time")
-    return stacked.assign_coords(init_time=region.times[starts], lead_time=leads * region.step)
+    runs = np.stack([weather.scenarios(skill, region.members, random, slice(at, at + len(leads))) for at in starts])
+    coarse = _on_model_grid((1.3 * runs * np.sqrt(weather.orography)).reshape(-1, *region.domain.shape), region.domain)
+    axes = {"init_time": region.times[starts], "lead_time": leads * region.step, "member": np.arange(region.members)}
+    cells = {axis: coarse[axis].to_numpy() for axis in ("lat", "lon")}
+    forecast = xr.DataArray(coarse.to_numpy().reshape(*runs.shape[:3], *coarse.shape[1:]), axes | cells)
+    return forecast if region.members > 1 else forecast.squeeze("member", drop=True)
 
 
 def gauges(weather: Weather, random: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -36,6 +36,8 @@ class Region:
     Attributes:
         periods: Steps for training, validation and testing, which follow one another from `START`.
         lead_steps: Length of a forecast, and the time from one to the next; 0 for no forecasts.
+        members: Of each forecast.
+        archive: Forecasts go back through the training period, and train the model.
         study: The part of the config that says what to train and to draw.
     """
 
@@ -46,6 +48,8 @@ class Region:
     climate: Climate
     study: str
     lead_steps: int = 0
+    members: int = 1
+    archive: bool = False
 
     @property
     def step(self) -> np.timedelta64:
@@ -67,8 +71,10 @@ ensembles:
   corrected: {background: satellite, members: 20}
   # The sampling of the PRIMER paper: SDEdit with inpainting.
   paper: {background: satellite, gauges: gauges, method: sdedit, members: 20}
-  # Forecasts, which the model never trained on.
+  # Forecasts, corrected by what their past runs taught. Each member keeps the storm track of one of theirs.
   forecast: {background: forecast, members: 20}
+  # The record to use: every day and every gauge, so it is never scored. Give a real one more members.
+  analysis: {background: satellite, gauges: gauges, stations: all, events: record, members: 2}
   # No evidence at all: what the model takes this climate to be.
   climate: {prior: gauges, members: 100}
 """
@@ -107,8 +113,18 @@ _SHOWERS = Climate(wet_share=0.25, wet_mean=1.5, storm_cells=4.0, persistence=0.
 _FRONTS = Climate(wet_share=0.15, wet_mean=1.5, storm_cells=15.0, persistence=0.9, spells=0.0)
 
 REGIONS = {
-    "demo": Region(Domain(44.0, 6.0, 0.1, 20, 28), "1d", (546, 124, 60), 120, _TEMPERATE, _DEMO, 5),
-    "miniature": Region(Domain(44.0, 6.0, 0.1, 10, 14), "1d", (90, 18, 12), 30, _TEMPERATE, _MINIATURE, 3),
+    "demo": Region(
+        Domain(44.0, 6.0, 0.1, 20, 28),
+        "1d",
+        (546, 124, 60),
+        120,
+        _TEMPERATE,
+        _DEMO,
+        lead_steps=5,
+        members=5,
+        archive=True,
+    ),
+    "miniature": Region(Domain(44.0, 6.0, 0.1, 10, 14), "1d", (90, 18, 12), 30, _TEMPERATE, _MINIATURE, lead_steps=3),
     "desert": Region(Domain(-25.0, 132.0, 0.1, 24, 24), "1d", (730, 365, 366), 60, _ARID, _WITH_AND_WITHOUT_GAUGES),
     "hourly": Region(Domain(35.0, -98.0, 0.1, 12, 16), "1h", (96, 24, 48), 10, _SHOWERS, _WITH_AND_WITHOUT_GAUGES),
     "continental": Region(Domain(20.0, 100.0, 0.1, 250, 250), "1h", (72, 12, 12), 20_000, _FRONTS, _ONE_EVENT),

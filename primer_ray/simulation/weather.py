@@ -1,9 +1,10 @@
 """The true rain of a simulated region: a Gaussian field, cut off below and raised to a power."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
-from scipy import fft, stats
+from scipy import fft, ndimage, stats
 
 from primer_ray.simulation.regions import START, Region
 
@@ -12,6 +13,8 @@ _POWER = 1.8
 # Storms are this much longer from west to east than from south to north.
 _STRETCH = 1.5
 _SEASON = 0.2
+# How far the storms of a member stray from those of the control in each step, in correlation lengths.
+_DRIFT = 0.15
 _YEAR = np.timedelta64(8766, "h")
 
 
@@ -43,6 +46,12 @@ def _states(region: Region, random: np.random.Generator, steps: int) -> np.ndarr
     return persistent(shocks, climate.persistence)
 
 
+@cache
+def _mean_excess(dry: float) -> float:
+    """The mean of a standard normal's excess over `dry`, raised to the power, where there is any."""
+    return float(stats.norm.expect(lambda z: (z - dry) ** _POWER, lb=dry, conditional=True))
+
+
 @dataclass(frozen=True)
 class Weather:
     """The true weather of a region, from which its rain and every instrument's view of it follow.
@@ -60,18 +69,38 @@ class Weather:
         """What a state gives over flat ground at these steps, in mm per interval."""
         climate = self.region.climate
         dry = stats.norm.isf(climate.wet_share)
-        mean_excess = stats.norm.expect(lambda z: (z - dry) ** _POWER, lb=dry, conditional=True)
         season = _SEASON * np.sin(2 * np.pi * ((self.region.times[steps] - START) / _YEAR))
-        return climate.wet_mean / mean_excess * np.maximum(state + season[:, None, None] - dry, 0) ** _POWER
+        return climate.wet_mean / _mean_excess(dry) * np.maximum(state + season[:, None, None] - dry, 0) ** _POWER
 
     @property
     def truth(self) -> np.ndarray:
         return self.rain(self.state) * self.orography
 
+    def _blurred(self, state: np.ndarray, correlation: float | np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """Another state, with this correlation to the given one."""
+        return correlation * state + np.sqrt(1 - correlation**2) * _states(self.region, random, len(state))
+
     def guess(self, skill: float | np.ndarray, random: np.random.Generator, steps: slice = slice(None)) -> np.ndarray:
         """Flat-ground rain from a state whose correlation with the true one is `skill`."""
-        state = self.state[steps]
-        return self.rain(skill * state + np.sqrt(1 - skill**2) * _states(self.region, random, len(state)), steps)
+        return self.rain(self._blurred(self.state[steps], skill, random), steps)
+
+    def scenarios(self, skill: np.ndarray, count: int, random: np.random.Generator, steps: slice) -> np.ndarray:
+        """Flat-ground rain in the members of one forecast, (step, member, lat, lon).
+
+        The first is the control, as from `guess`. Each other has errors of its own that persist, and carries the
+        storms ever further along a track of its own. As in real ensembles, they lie closer to the control than the
+        truth does.
+        """
+        control = self._blurred(self.state[steps], skill, random)
+        members = [control]
+        for _ in range(count - 1):
+            velocity = _DRIFT * self.region.climate.storm_cells * random.standard_normal(2)
+            moved = [
+                ndimage.shift(field, (step + 1) * velocity, order=1, mode="mirror")
+                for step, field in enumerate(control)
+            ]
+            members.append(self._blurred(np.stack(moved), np.sqrt(skill), random))
+        return self.rain(np.stack(members), steps).swapaxes(0, 1)
 
 
 def draw_weather(region: Region, random: np.random.Generator) -> Weather:

@@ -53,14 +53,23 @@ def test_the_satellite_is_too_dry_and_the_reanalysis_drizzles(demo):
     assert 0.005 < np.mean(readings.isna()) < 0.05
 
 
-def test_forecasts_lose_skill_with_lead_time_and_span_validation_and_test(demo):
+def test_forecasts_lose_skill_with_lead_time_and_span_every_period(demo):
     forecast, readings = at_gauges(demo, "forecast")
     starts = forecast["init_time"] + forecast["lead_time"] - np.timedelta64(1, "D")
-    skill = [correlation(forecast[:, lead], readings.loc[starts[:, lead].values]) for lead in (0, 2, 4)]
+    skill = [correlation(forecast[:, lead, 0], readings.loc[starts[:, lead].values]) for lead in (0, 2, 4)]
     assert skill[0] > skill[1] > skill[2] > 0
     spans = demo.periods.spans()
-    assert starts.min() == np.datetime64(spans["validate"][0][0])
+    assert starts.min() == np.datetime64(spans["train"][0][0])
+    assert demo.sources["forecast"].train
     assert starts.max() > np.datetime64(spans["test"][0][0]) + np.timedelta64(50, "D")
+
+
+def test_members_are_scenarios_that_part_ways_and_persist(demo):
+    forecast = np.sqrt(xr.load_dataset(demo.sources["forecast"].path)["precipitation"])
+    departures = (forecast - forecast.mean("member")).to_numpy()
+    assert departures[:, 4].std() > 1.3 * departures[:, 0].std()
+    assert correlation(departures[:, 3], departures[:, 4]) > 0.25
+    assert correlation(departures[:, 3], np.roll(departures[:, 4], 1, axis=1)) < 0
 
 
 def test_a_seed_settles_every_byte(tmp_path):
