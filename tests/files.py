@@ -105,6 +105,25 @@ def gfs(values, window, **keys):
     return grib(values, window, edition=2, **{"centre": 7, "parameterCategory": 1, "parameterNumber": 8, **keys})
 
 
+def member(values, window, number, init=START, centre="ecmf"):
+    """One message of an ensemble in GRIB 2, in mm; number 0 is the control."""
+    keys = {"productDefinitionTemplateNumber": 11, "perturbationNumber": number}
+    return gfs(values, window, init=init, centre=centre, **keys, typeOfEnsembleForecast=3 if number else 1)
+
+
+def cf_forecast(rain, step=24, every=24, dim="member", labels=None):
+    """Amounts (run, lead, member, lat, lon), with bounds."""
+    ends = step * np.arange(1, rain.shape[1] + 1)
+    dataset = xr.Dataset(
+        {
+            "precipitation": (("init_time", "lead_time", dim, "lat", "lon"), rain, {"units": "mm"}),
+            "lead_time_bnds": (("lead_time", "nv"), np.c_[ends - step, ends]),
+        },
+        {"init_time": hours(len(rain), step=every), "lead_time": ("lead_time", ends, {"units": "hours"})},
+    )
+    return dataset.assign_coords({"lat": LAT, "lon": LON, dim: np.arange(rain.shape[2]) if labels is None else labels})
+
+
 def write(path, *messages):
     path.write_bytes(b"".join(messages))
     return path

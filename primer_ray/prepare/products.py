@@ -5,6 +5,7 @@ import dataclasses
 import os
 import re
 from collections import defaultdict
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,13 +14,18 @@ from primer_ray.config import Source
 from primer_ray.errors import InputError
 from primer_ray.readers import open_input
 from primer_ray.readers.gauges import is_station_list
-from primer_ray.readers.grids.containers import gridded_files
+from primer_ray.readers.grids.containers import File, gridded_files
+from primer_ray.readers.grids.members import IncompleteRunError
+from primer_ray.readers.grids.record import GridRecord
 from primer_ray.readers.grids.static import StaticMap
 from primer_ray.readers.record import Record
 
 _MONTHS = "|".join(name.lower() for name in (*calendar.month_name[1:], *calendar.month_abbr[1:]))
 # What differs between the files of one product: a tile's place, numbers other than a version, and months.
 _SERIAL = re.compile(rf"(?<![a-z])[ns]\d[\d_]*[ew]\d+|(?<![v\d])\d+|(?<![a-z])(?:{_MONTHS})(?![a-z])")
+# What differs between the files of one ensemble: ECMWF's `cf` and `pf`, NCEP's `gec00` and `gep01`, and plain words.
+_MEMBER = re.compile(r"(?<![a-z])(?:(?:ge)?[cp]\d\d+|mem(?:ber)?_?\d+|[cp]f|ctr?l|control|pert(?:urbed)?)(?![a-z])")
+_RESERVED = ("fused", "corrected", "analysis", "combined", "null")  # ensembles' names, and YAML's word for nothing
 _MAX_SPLIT = 8  # files with like names that may turn out to be a source each
 # Any answer to these lets a file be opened, and none changes its kind or where it lies.
 _STAND_INS = {"stamp": "end", "timezone": "UTC", "units": "mm", "accumulation": "none", "interval": "1h"}
@@ -27,12 +33,17 @@ _STAND_INS = {"stamp": "end", "timezone": "UTC", "units": "mm", "accumulation": 
 
 @dataclass(frozen=True)
 class Product:
-    """Files that make one source. `problem` is what the user must state before it can be used."""
+    """Files that make one source. `problem` is what the user must state before it can be used.
+
+    Attributes:
+        untrained: Why a forecast does not train the model.
+    """
 
     source: Source
     record: Record | StaticMap | None
     problem: str = ""
     name: str = ""
+    untrained: str = ""
 
     @property
     def keys_to_state(self) -> list[str]:
@@ -85,11 +96,33 @@ def _with_best_list(files: list[str], lists: list[str]) -> Product:
     return max(tried, key=_located) if tried else _open(path=files)
 
 
+def _series_name(file: str) -> str:
+    return _SERIAL.sub("#", file.lower())
+
+
+def _model(file: File) -> Hashable:
+    """The same for all the files of one product. A GRIB ensemble is known by its content, whatever its names."""
+    name = _series_name(_MEMBER.sub("#", file.url.lower()))
+    if file.format != "grib":
+        return name
+    from primer_ray.readers.grids.grib import origin_of  # loading ecCodes takes half a second
+
+    origin = origin_of(file)
+    return origin if origin and origin.ensemble_grid else (name, origin)
+
+
 def _products(files: list[str], lists: list[str]) -> list[Product]:
-    """One product; or one for each file, if a few files with like names turn out not to belong together."""
+    """One product; or several, if files that seemed to belong together turn out not to."""
     try:
         return [_with_best_list(files, lists)]
+    except IncompleteRunError:
+        raise
     except InputError:
+        by_name: dict[str, list[str]] = defaultdict(list)
+        for file in files:
+            by_name[_series_name(file)].append(file)
+        if 1 < len(by_name) <= _MAX_SPLIT and len(files) > _MAX_SPLIT:
+            return [_with_best_list(group, lists) for group in by_name.values()]
         if not 1 < len(files) <= _MAX_SPLIT:
             raise
         return [_with_best_list([file], lists) for file in files]
@@ -97,24 +130,27 @@ def _products(files: list[str], lists: list[str]) -> list[Product]:
 
 def _name(product: Product, taken: list[str]) -> str:
     stem = os.path.splitext(os.path.basename(product.source.path[0].rstrip("/")))[0].lower()
-    base = "_".join(re.findall(r"[a-z0-9]*[a-z][a-z0-9]*", re.sub(r"[a-z]?\d{4,}", " ", stem))[:4])[:40] or "rain"
+    if isinstance(product.record, GridRecord) and product.record.n_members > 1:
+        stem = _MEMBER.sub(" ", stem)
+    unnamed = "forecast" if product.record and product.record.kind == "forecast" else "rain"
+    base = "_".join(re.findall(r"[a-z0-9]*[a-z][a-z0-9]*", re.sub(r"[a-z]?\d{4,}", " ", stem))[:4])[:40] or unnamed
     if product.record and product.record.kind == "gauges":
         base = "gauges"
     if isinstance(product.record, StaticMap) and product.record.is_elevation:
         base = "elevation"
-    if base in ("fused", "corrected", "null"):  # ensembles' names, and YAML's word for nothing
+    if base in _RESERVED:
         base += "_rain"
     return next(name for name in (base, *(f"{base}_{n + 2}" for n in range(len(taken)))) if name not in taken)
 
 
 def sort_into_products(files: list[str]) -> list[Product]:
-    """Grids go together where their names differ in dates alone, and tables where they read as one."""
-    gridded: dict[str, list[str]] = defaultdict(list)
+    """Grids go together where their names differ in dates and members alone, and tables where they read as one."""
+    gridded: dict[Hashable, list[str]] = defaultdict(list)
     tables: list[str] = []
     lists: list[str] = []
     for file in files:
-        if gridded_files(file):
-            gridded[_SERIAL.sub("#", file.lower())].append(file)
+        if held := gridded_files(file):
+            gridded[_model(held[0])].append(file)
         else:
             (lists if is_station_list(file) else tables).append(file)
     products = [product for group in gridded.values() for product in _products(group, [])]

@@ -10,7 +10,19 @@ from primer_ray.prepare.layout import extent
 from primer_ray.prepare.preparation import prepare
 from primer_ray.prepare.starter import starter_config
 from primer_ray.store.inputs import expand
-from tests.files import cf_grid, hours, save, showers, write_gauges, write_geotiff, write_ifs
+from tests.files import (
+    cf_forecast,
+    cf_grid,
+    gfs,
+    hours,
+    member,
+    save,
+    showers,
+    write,
+    write_gauges,
+    write_geotiff,
+    write_ifs,
+)
 
 RAIN = showers(20)
 
@@ -40,6 +52,44 @@ def test_a_heap_of_files_becomes_a_config_that_runs_from_wherever_it_is_moved(tm
     assert (config.ensembles["fused"].background, config.ensembles["fused"].gauges) == (["early", "final"], "gauges")
     assert (manifest.domain.shape, manifest.interval, manifest.steps) == ((6, 8), "1d", 20)  # a gauge in each cell
     assert config.periods.spans() == manifest.periods
+    assert not config.sources["ifs"].train
+    analysis = config.ensembles["analysis"]
+    assert (analysis.background, analysis.stations, analysis.events) == (["early", "final"], "all", "record")
+
+
+def test_grib_archives_become_a_source_for_each_model_and_train_without_a_grid(tmp_path):
+    for init, rain in zip(hours(12, step=24), RAIN, strict=False):
+        day = str(init)[:10]
+        write(tmp_path / f"ens_cf_{day}.grib2", member(rain, (0, 24), 0, init))
+        write(tmp_path / f"others_{day}.grib2", *(member(rain + n, (0, 24), n, init) for n in (1, 2)))
+        write(tmp_path / f"gfs_{day}.grib2", gfs(rain, (0, 24), init=init))
+    write_gauges(tmp_path, RAIN, hours(20, step=24))
+    config = load_config(started(tmp_path, sorted(tmp_path.iterdir())))
+    manifest = prepare(config)
+    assert {name: manifest.sources[name].members for name in manifest.trained_forecasts()} == {"ens": 3, "gfs": 1}
+    assert config.sources["gfs"].path.endswith("gfs_*.grib2")
+    backgrounds = {name: spec.background for name, spec in config.ensembles.items()}
+    assert backgrounds == {"ens": "ens", "gfs": "gfs", "combined": ["ens", "gfs"]}
+
+
+def test_a_file_for_each_member_is_one_source_and_an_incomplete_member_is_not_split_off(tmp_path):
+    ensemble = cf_forecast(showers(6).reshape(1, 2, 3, 3, 4))
+    files = [
+        save(ensemble.isel(member=n), tmp_path / f"{name}.nc") for n, name in enumerate(("gec00", "gep01", "gep02"))
+    ]
+    assert list(load_config(started(tmp_path, files)).sources) == ["forecast"]
+    save(ensemble.isel(member=2, lead_time=[0]), files[2])
+    with pytest.raises(InputError, match="member 2 lacks 2d"):
+        started(tmp_path, files)
+
+
+@pytest.mark.parametrize(("runs", "days", "trains"), [(57, 60, True), (20, 20, False), (40, 200, False)])
+def test_beside_a_grid_only_an_archive_that_covers_much_of_the_record_trains(tmp_path, runs, days, trains):
+    rain = showers(days)
+    save(cf_forecast(rain[:runs, None, None]), tmp_path / "model.nc")
+    save(cf_grid(rain, step=24), tmp_path / "satellite.nc")
+    write_gauges(tmp_path, rain, hours(days, step=24))
+    assert load_config(started(tmp_path, sorted(tmp_path.iterdir()))).sources["model"].train == trains
 
 
 def test_a_glob_never_takes_in_a_file_that_was_not_named(tmp_path):

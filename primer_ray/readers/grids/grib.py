@@ -37,6 +37,7 @@ _STATISTICS |= {86: "quantile", 87: "quantile", 121: "probability", 122: "probab
 # ECMWF's types of product for the same, which are all that GRIB 1 has to tell them from members.
 _MARS_STATISTICS = {"es": "spread", "taes": "spread", "cm": "cluster mean", "cs": "cluster spread", "ep": "probability"}
 _MARS_STATISTICS |= {"fp": "probability", "pb": "quantile", "pd": "quantile", "efi": "index", "sot": "index"}
+_MEMBER_TEMPLATES = (1, 11, 60, 61)  # code table 4.0; the last two are of reforecasts
 _NEGATIVELY_PERTURBED = 2  # code table 4.6
 # MRMS numbers its products from 2 in runs of seven lengths, by the local table of NOAA's Severe Storms Laboratory.
 _MRMS_KINDS = (
@@ -271,6 +272,34 @@ def _fields(file: File, name: str, cells: Cells, is_mean: bool, messages: list[_
         members=members,
         is_mean=is_mean,
     )
+
+
+class Origin(NamedTuple):
+    """Who made a file, as far as that stays the same from one version of a model to the next.
+
+    Attributes:
+        family: ECMWF's class, which tells the IFS from the AIFS.
+        ensemble_grid: A digest of the grid, if the file holds members or their statistics.
+    """
+
+    centre: str
+    family: str | None
+    ensemble_grid: str | None
+
+
+def origin_of(file: File) -> Origin | None:
+    """From the first message alone; None if there is none."""
+    with blaming(file.name), open_bytes(file) as stream:
+        for handle, _ in _handles(stream):
+            in_ensemble = (
+                _get(handle, "marsType", str) in ("cf", "pf", *_MARS_STATISTICS)
+                or _get(handle, "productDefinitionTemplateNumber") in _MEMBER_TEMPLATES
+                or _is_mean(handle)
+                or _member(handle) != "0"
+            )
+            grid = _get(handle, "md5GridSection", str) if in_ensemble else None
+            return Origin(_get(handle, "centre", str), _get(handle, "marsClass", str), grid)
+    return None
 
 
 def describe(file: File, variable: str | None) -> list[Fields] | NoRain:

@@ -13,6 +13,10 @@ UNLABELLED = "0"  # as GRIB numbers a control, which files of its own often leav
 _CONTROL = r"0|(ge)?c0*|cf|ctl|ctrl|control"
 
 
+class IncompleteRunError(InputError):
+    """Some members of a run lack a lead time that others have."""
+
+
 def _order(label: str) -> tuple[bool, list[str]]:
     """The control first, and member 2 before member 10."""
     return not re.fullmatch(_CONTROL, label.lower()), [part.zfill(20) for part in re.split(r"(\d+)", label)]
@@ -50,7 +54,7 @@ def side_by_side(
         lacking = np.argwhere(in_run & ~present & leads.astype(bool)[:, None])
         if lacking.size:
             row, column = lacking[0]
-            raise InputError(
+            raise IncompleteRunError(
                 f"{place}: the members of the run of {inits[examples[run[0]]]} do not all have the same lead times: "
                 f"member {names[column]} lacks {spell(leads[row])}. Download the fields that are absent, or leave out "
                 "the incomplete members."
