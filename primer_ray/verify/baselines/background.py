@@ -1,24 +1,24 @@
 """An ensemble's gridded products or forecasts, read on the domain's cells, as they came and smoothed."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
+from primer_ray.data.forecasts import PreparedForecast
 from primer_ray.data.prepared import Prepared
 from primer_ray.verify.cases import Cases, blocks
 from primer_ray.verify.scores import ratio
 from primer_ray.verify.sites import Sites
-from primer_ray.verify.stores import read_cases
 
 _GAUSSIAN_REACH = 4  # standard deviations, beyond which a cell has no weight
 
 
 @dataclass(frozen=True, eq=False)
 class Product:
-    """One prepared grid or forecast. A forecast that has members is read as their mean."""
+    """One prepared grid or forecast. The fields of a forecast that has members are their mean."""
 
     prepared: Prepared
     name: str
@@ -27,6 +27,12 @@ class Product:
     def forecast(self) -> xr.DataArray | None:
         is_forecast = self.prepared.manifest.sources[self.name].kind == "forecast"
         return self.prepared.forecast(self.name) if is_forecast else None
+
+    @cached_property
+    def ensemble(self) -> PreparedForecast | None:
+        """The forecast, if it has several members."""
+        forecast = None if self.forecast is None else PreparedForecast(self.prepared, self.name)
+        return forecast if forecast and forecast.members > 1 else None
 
     def cases(self, period: str) -> Cases:
         """All the cases that it has in a period."""
@@ -41,14 +47,23 @@ class Product:
         prepared, forecast = self.prepared, self.forecast
         if forecast is None:
             return prepared.background(self.name, prepared.steps_at(cases.start))
-        held = np.isin(cases.init_time, forecast["init_time"].values)
-        held &= np.isin(cases.lead, forecast["lead_time"].values)
-        found = read_cases(forecast, cases[held])
-        if "member" in forecast.dims:
-            found = mean_of_present(found, axis=forecast.dims.index("member") - 1)
         fields = np.full((len(cases), *prepared.domain.shape), np.nan, np.float32)
-        fields[held] = prepared.on_domain(self.name, found)
+        for own, runs, run, lead in _by_runs(forecast, cases, forecast[0].size):
+            leads, lead = np.unique(lead, return_inverse=True)
+            fields[own] = prepared.on_domain(self.name, forecast[runs, leads].to_numpy()[run, lead])
         return fields
+
+    def members(self, cases: Cases, sites: Sites) -> np.ndarray:
+        """In the cell that holds each station, (case, site, member); NaN where it lacks the case or the member."""
+        domain, ensemble = self.prepared.domain, self.ensemble
+        rows, columns = domain.cell(sites.lat, sites.lon)
+        if ensemble is None or self.forecast is None:
+            parts = blocks(len(cases), domain.rows * domain.columns)
+            return np.concatenate([self.fields(cases[part])[:, rows, columns, None] for part in parts])
+        members = np.full((len(cases), len(sites), ensemble.members), np.nan, np.float32)
+        for own, runs, run, lead in _by_runs(self.forecast, cases, len(ensemble.leads) * ensemble.members * len(sites)):
+            members[own] = ensemble.at_cells(rows, columns, runs)[run, lead].mT
+        return members
 
     def shifted(self, cases: Cases, steps: int) -> np.ndarray:
         """The fields so many steps later, which the model sees too. Fitting never sees into the test period."""
@@ -76,11 +91,15 @@ class Product:
 
 
 class Background:
-    """The products of one ensemble. Its raw value is the mean of those that are present."""
+    """The products of one ensemble. Its single value is the mean of those that are present."""
 
     def __init__(self, prepared: Prepared, names: Sequence[str]) -> None:
         self.products = [Product(prepared, name) for name in names]
         self._domain = prepared.domain
+
+    @property
+    def is_forecast(self) -> bool:
+        return any(product.forecast is not None for product in self.products)
 
     def cases(self, period: str) -> Cases:
         """All the cases in a period: every step, or every start and lead time that one of its forecasts has."""
@@ -97,10 +116,37 @@ class Background:
         parts = blocks(len(cases), len(self.products) * self._domain.rows * self._domain.columns)
         return np.concatenate([self.fields(cases[part])[:, rows, columns] for part in parts])
 
+    def members(self, cases: Cases, sites: Sites) -> np.ndarray:
+        """The background as it came, (case, site, member): its single value, unless a forecast has members.
+
+        The members of all products are then pooled. Where some are missing, the others are repeated in turn.
+        """
+        if not any(product.ensemble for product in self.products):
+            return self.at(cases, sites)[..., None]
+        pooled = np.concatenate([product.members(cases, sites) for product in self.products], -1)
+        present = np.isfinite(pooled)
+        turns = np.arange(pooled.shape[-1]) % np.maximum(present.sum(-1, keepdims=True), 1)
+        present_first = np.argsort(~present, axis=-1, kind="stable")
+        return np.take_along_axis(pooled, np.take_along_axis(present_first, turns, -1), -1)
+
 
 def mean_of_present(values: np.ndarray, axis: int) -> np.ndarray:
     """The mean along an axis of the values that are not NaN; NaN where none is."""
     return ratio(np.nansum(values, axis), np.isfinite(values).sum(axis)).astype(np.float32)
+
+
+def _by_runs(forecast: xr.DataArray, cases: Cases, values_a_run: int) -> Iterator[tuple[np.ndarray, ...]]:
+    """The cases that a forecast holds, a few runs at a time.
+
+    Yields:
+        Which cases; the positions of their runs; each case's place among those runs; and that of its lead time.
+    """
+    run = forecast.indexes["init_time"].get_indexer(cases.init_time)
+    lead = forecast.indexes["lead_time"].get_indexer(cases.lead)
+    wanted = np.unique(run[(run >= 0) & (lead >= 0)])
+    for block in blocks(len(wanted), values_a_run):
+        own = np.isin(run, wanted[block]) & (lead >= 0)
+        yield own, wanted[block], np.searchsorted(wanted[block], run[own]), lead[own]
 
 
 def _gaussian(size: int, width: float) -> np.ndarray:

@@ -14,10 +14,10 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 from scipy.special import ndtri
 from sklearn.ensemble import HistGradientBoostingRegressor
-from threadpoolctl import threadpool_limits
 
 from primer_ray.verify.baselines.history import History, favouring_rain
 from primer_ray.verify.baselines.predictors import Predictors
+from primer_ray.verify.baselines.threads import in_threads
 
 # The settings were chosen on the validation periods of four regions. The levels lean upwards, as rain does.
 LEVELS = np.array([0.05, 0.3, 0.6, 0.85, 0.98])
@@ -86,27 +86,26 @@ class Boosting:
 
         inputs, targets = examples(past, guesses, _FITTING_ROWS)
         later_inputs, later_targets = examples(tuning, tuned, _STOPPING_ROWS)
-        models = []
-        # On so few rows, more threads gain little; and on a busy machine they wait for each other.
-        with threadpool_limits(1, "openmp"):
-            for level, target, later_target in zip(LEVELS, targets, later_targets, strict=True):
-                model = HistGradientBoostingRegressor(
-                    loss="quantile",
-                    quantile=level,
-                    max_iter=MOST_TREES,
-                    max_leaf_nodes=np.clip(len(inputs) // _ROWS_PER_LEAF, *_LEAVES),
-                    early_stopping=True,
-                    random_state=random.integers(2**31),
-                    **_TREE_SETTINGS,
-                )
-                models.append(model.fit(inputs, target, X_val=later_inputs, y_val=later_target))
-        return cls(start, models)
+        seeds = [random.integers(2**31) for _ in LEVELS]
+
+        def boosted(number: int) -> HistGradientBoostingRegressor:
+            model = HistGradientBoostingRegressor(
+                loss="quantile",
+                quantile=LEVELS[number],
+                max_iter=MOST_TREES,
+                max_leaf_nodes=np.clip(len(inputs) // _ROWS_PER_LEAF, *_LEAVES),
+                early_stopping=True,
+                random_state=seeds[number],
+                **_TREE_SETTINGS,
+            )
+            return model.fit(inputs, targets[number], X_val=later_inputs, y_val=later_targets[number])
+
+        return cls(start, in_threads(boosted, range(len(LEVELS))))
 
     def members(self, given: Predictors, guesses: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
         """One draw for each of `uniforms`, (row, member)."""
         inputs = given.features(guesses)
-        with threadpool_limits(1, "openmp"):
-            corrections = np.stack([model.predict(inputs) for model in self.models], -1)
+        corrections = np.stack(in_threads(lambda model: model.predict(inputs), self.models), -1)
         roots = self.start.quantiles(guesses) + self.start.scale(guesses) * corrections
         return np.maximum(interpolated_quantiles(roots, uniforms), 0) ** 2
 

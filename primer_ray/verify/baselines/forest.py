@@ -15,9 +15,10 @@ from sklearn.tree import ExtraTreeRegressor
 
 from primer_ray.verify.baselines.history import History, favouring_rain
 from primer_ray.verify.baselines.predictors import Predictors
+from primer_ray.verify.baselines.threads import in_threads
 
 TREES = 60  # about one for each member
-_NODE_SIZES = (1, 30, 100, 300)  # tried on the validation period
+_NODE_SIZES = (1, 30, 100, 300, 1000, 3000)  # tried on the validation period; weak evidence needs large ones
 # Each tree takes its splits from a sample, which bounds the cost; its nodes then hold every row.
 _SPLITTING_ROWS = 30_000
 
@@ -38,9 +39,9 @@ class _Tree:
     parent: np.ndarray
 
     @classmethod
-    def grow(cls, inputs: np.ndarray, outcomes: np.ndarray, rows: np.ndarray, random: np.random.Generator) -> Self:
+    def grow(cls, inputs: np.ndarray, outcomes: np.ndarray, rows: np.ndarray, seed: np.integer) -> Self:
         """`rows` are those that decide the splits."""
-        splits = ExtraTreeRegressor(min_samples_leaf=5, max_features=0.5, random_state=random.integers(2**31))
+        splits = ExtraTreeRegressor(min_samples_leaf=5, max_features=0.5, random_state=seed)
         splits.fit(inputs[rows], np.sqrt(outcomes[rows]))
         left, right = splits.tree_.children_left, splits.tree_.children_right
         nodes, inner = np.arange(len(left)), left >= 0
@@ -52,15 +53,25 @@ class _Tree:
             last = last[last]
         leaves = splits.apply(inputs, check_input=False)
         before = np.r_[0, np.cumsum(np.bincount(leaves, minlength=len(nodes)))]
-        ordered = outcomes[np.argsort(leaves, kind="stable")]
+        ordered = outcomes[np.argsort(leaves.astype(np.min_scalar_type(len(nodes))), kind="stable")]  # a radix sort
         return cls(splits, ordered, before[:-1], before[last + 1] - before[:-1], parent)
 
-    def draw(self, inputs: np.ndarray, node_size: int, uniforms: np.ndarray) -> np.ndarray:
-        """One outcome for each row, from its smallest node that holds at least `node_size`."""
-        node = self.splits.apply(inputs, check_input=False)
-        while (small := (self.count[node] < node_size) & (node > 0)).any():
-            node[small] = self.parent[node[small]]
+    def draw(self, leaves: np.ndarray, node_size: int, uniforms: np.ndarray) -> np.ndarray:
+        """One outcome for each of `leaves`, from the smallest node above it that holds at least `node_size`."""
+        above = np.where(self.count < node_size, self.parent, np.arange(len(self.parent)))
+        while (above != above[above]).any():
+            above = above[above]
+        node = above[leaves]
         return self.outcomes[self.first[node] + (uniforms * self.count[node]).astype(int)]
+
+
+@dataclass(frozen=True)
+class _Route:
+    """The members that one tree gives: their places in the flattened (row, member), leaves and random numbers."""
+
+    places: np.ndarray
+    leaves: np.ndarray
+    uniforms: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -80,18 +91,32 @@ class Forest:
     def fit(cls, past: History, guesses: np.ndarray, tuning: History, tuned: np.ndarray, seed: int) -> Self:
         """`guesses` and `tuned` hold the first guess for the rows of `past` and of `tuning`."""
         random, offset = np.random.default_rng(seed), past.mean_wet_reading
-        inputs, outcomes = past.predictors.features(guesses), past.observed / (guesses + offset)
-        samples = (favouring_rain(guesses / offset, _SPLITTING_ROWS, random) for _ in range(TREES))
-        grown = cls([_Tree.grow(inputs, outcomes.astype(np.float32), rows, random) for rows in samples], offset)
+        inputs, outcomes = past.predictors.features(guesses), (past.observed / (guesses + offset)).astype(np.float32)
+        draws = [
+            (favouring_rain(guesses / offset, _SPLITTING_ROWS, random), random.integers(2**31)) for _ in range(TREES)
+        ]
+        grown = cls(in_threads(lambda drawn: _Tree.grow(inputs, outcomes, *drawn), draws), offset)
+        routes = grown._routes(tuning.predictors.features(tuned), tuning.uniforms)
         candidates = [replace(grown, node_size=size) for size in _NODE_SIZES]
-        return tuning.best(candidates, lambda one: one.members(tuning.predictors, tuned, tuning.uniforms))
+        return tuning.best(candidates, lambda one: one._members(routes, tuned))
 
     def members(self, given: Predictors, guesses: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
         """One draw for each of `uniforms`, (row, member): its leading digits pick a tree, the rest a row."""
-        inputs = given.features(guesses)
-        chosen, rest = np.divmod(uniforms * len(self.trees), 1)
-        members = np.empty(uniforms.shape, np.float32)
-        for number, tree in enumerate(self.trees):
-            own = np.nonzero(chosen == number)
-            members[own] = tree.draw(inputs[own[0]], self.node_size, rest[own])
-        return members * (guesses[:, None] + self.offset)
+        return self._members(self._routes(given.features(guesses), uniforms), guesses)
+
+    def _routes(self, inputs: np.ndarray, uniforms: np.ndarray) -> list[_Route]:
+        """For each tree, the members that it gives."""
+        rest, chosen = np.modf(uniforms.ravel() * len(self.trees))
+        chosen = chosen.astype(np.min_scalar_type(len(self.trees)))
+        ends = np.cumsum(np.bincount(chosen, minlength=len(self.trees)))
+        by_tree = np.split(np.argsort(chosen, kind="stable"), ends[:-1])
+        return [
+            _Route(own, tree.splits.apply(inputs[own // uniforms.shape[1]], check_input=False), rest[own])
+            for tree, own in zip(self.trees, by_tree, strict=True)
+        ]
+
+    def _members(self, routes: list[_Route], guesses: np.ndarray) -> np.ndarray:
+        members = np.empty(sum(len(route.places) for route in routes), np.float32)
+        for tree, route in zip(self.trees, routes, strict=True):
+            members[route.places] = tree.draw(route.leaves, self.node_size, route.uniforms)
+        return members.reshape(len(guesses), -1) * (guesses[:, None] + self.offset)

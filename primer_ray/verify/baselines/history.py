@@ -93,8 +93,17 @@ def _sample(reader: PredictorReader, gauges: Gauges, cases: Cases, rows: int, mo
     cases = cases[evenly(len(cases), min(rows // len(stations), max(MAX_CELL_STEPS // cells, _LEAST_STEPS)))]
     parts = [gauges.read(cases.start[block])[:, stations] for block in blocks(len(cases), len(gauges.sites))]
     readings = np.concatenate([np.empty((0, len(stations)), np.float32), *parts])
+    if reader.background and reader.background.is_forecast and len(cases):
+        # An archive has holes, such as runs that stop early. They would be learned as forecasts of no rain.
+        readings[np.isnan(reader.background.at(cases, gauges.sites[stations]))] = np.nan
     reported = np.isfinite(readings).any(0)
     return History(reader, cases, gauges.sites[stations[reported]], readings[:, reported])
+
+
+def _split(cases: Cases) -> tuple[Cases, Cases]:
+    """The first three quarters and the last, by valid time, so that no reading is in both."""
+    late = cases.start >= np.sort(cases.start)[len(cases) * 3 // 4]
+    return cases[~late], cases[late]
 
 
 def histories(reader: PredictorReader) -> tuple[History, History] | None:
@@ -114,7 +123,7 @@ def histories(reader: PredictorReader) -> tuple[History, History] | None:
         for period in ("train", "validate")
     )
     splits = [(train, validate)]
-    splits += [(one[: len(one) * 3 // 4], one[len(one) * 3 // 4 :]) for one in (train, validate)]
+    splits += [_split(one) for one in (train, validate) if len(one)]
     for early, late in splits:
         pair = (
             _sample(reader, gauges, early, FITTING_ROWS, FITTING_STATIONS),

@@ -13,10 +13,12 @@ import numpy as np
 
 from primer_ray.verify.baselines.history import History
 from primer_ray.verify.baselines.predictors import DRIFT_SCALE, Predictors
-from primer_ray.verify.cases import blocks, evenly
+from primer_ray.verify.baselines.threads import in_threads
+from primer_ray.verify.cases import evenly
 
 _FREE_MEAN = 1e4  # prior variance of the local mean, in sills: so large that the gauges alone decide it
 _TUNING_ROWS = 8000  # each candidate solves one system for each
+_ROWS_AT_ONCE = 1000  # their systems then fit in the processor's cache
 _LEAST_SPACING = 0.1  # km, for a network whose stations stand in pairs
 
 
@@ -73,8 +75,8 @@ class Kriging:
 
     def estimate(self, given: Predictors) -> np.ndarray:
         """Rain in mm for each row; the smoothed background where no gauge reported."""
-        size = 8 * given.readings.shape[1] ** 2
-        return np.concatenate([self._solve(given[block]) for block in blocks(len(given), size)])
+        parts = (given[first : first + _ROWS_AT_ONCE] for first in range(0, len(given), _ROWS_AT_ONCE))
+        return np.concatenate(in_threads(self._solve, parts))
 
     def _solve(self, given: Predictors) -> np.ndarray:
         known = np.isfinite(given.readings)

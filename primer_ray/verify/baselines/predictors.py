@@ -1,6 +1,6 @@
 """What a baseline knows at a station: the products around it, the static fields and the nearest assimilated gauges."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import numpy as np
@@ -19,6 +19,7 @@ DRIFT_SCALE = SCALES.index(2)
 NEIGHBOURS = 12
 _CANDIDATES = 4 * NEIGHBOURS  # looked at, so that gauges that did not report are replaced by the next
 _LISTED_NEIGHBOURS = 5  # whose readings the trees get one by one
+_WET_MEMBER = 0.1  # mm, a gauge's resolution; a model's lighter drizzle is dry
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,8 @@ class Predictors:
         slope: Of its square root at the largest scale, which tells on which side a storm passes; (row, 2, product).
         beside: Each product a step before and a step after, at `DRIFT_SCALE`; (row, 2, product).
         setting: Place, season, time of day, lead time and the static fields' features, (row, column).
+        spread: The standard deviation of the members in the station's cell, (row, forecast that has members).
+        wet_share: The share of those members that have rain. Both are zero where the forecast is missing.
         readings: Of the nearest assimilated gauges that reported, nearest first; NaN if too few did; (row, neighbour).
         drift: Each product at those gauges, at `DRIFT_SCALE`; (row, neighbour, product).
         offsets: From the station to those gauges, (row, neighbour, 3), km.
@@ -48,6 +51,8 @@ class Predictors:
     slope: np.ndarray
     beside: np.ndarray
     setting: np.ndarray
+    spread: np.ndarray
+    wet_share: np.ndarray
     readings: np.ndarray
     drift: np.ndarray
     offsets: np.ndarray
@@ -59,6 +64,10 @@ class Predictors:
     def __getitem__(self, rows: np.ndarray | slice) -> Self:
         return type(self)(*(getattr(self, column.name)[rows] for column in fields(self)))
 
+    def in_real_time(self) -> Self:
+        """The same before the next step has come. As at any step that is missing, the present one stands in."""
+        return replace(self, beside=np.stack([self.beside[:, 0], self.smooth[:, DRIFT_SCALE]], 1))
+
     def features(self, guesses: np.ndarray) -> np.ndarray:
         """The columns that trees split on, (row, feature), given the first guess for each row.
 
@@ -66,7 +75,7 @@ class Predictors:
         """
         smooth, guess = np.sqrt(self.smooth), np.sqrt(guesses)
         columns = [np.sqrt(self.raw), smooth, smooth[:, 0] - smooth[:, -2], self.slope, np.sqrt(self.beside)]
-        columns.append(self.setting)
+        columns += [self.setting, np.sqrt(self.spread), self.wet_share]
         if self.raw.shape[1] > 1:
             columns += [self.missing] if self.readings.shape[1] else [self.missing, guess]
         if self.readings.shape[1]:
@@ -109,7 +118,7 @@ class PredictorReader:
         missing = np.isnan(raw)
         smooth, slope, beside, drift = map(_filled, (smooth, slope, beside, drift))
         columns = [np.where(missing, smooth[:, :, 0], raw), missing, smooth, slope, beside, self._setting(cases, sites)]
-        columns += self._neighbours(cases, sites, drift)
+        columns += [*self._of_members(cases, sites), *self._neighbours(cases, sites, drift)]
         return [column.reshape(len(cases) * len(sites), *column.shape[2:]) for column in columns]
 
     def _around(self, product: Product | None, cases: Cases, sites: Sites, network: Sites) -> list[np.ndarray]:
@@ -125,6 +134,17 @@ class PredictorReader:
         beside = [product.smoothed(np.where(np.isnan(one), raw, one), [SCALES[DRIFT_SCALE]])[here] for one in others]
         slope = _slope(np.sqrt(smooth[..., -1]))
         return [raw[here], smooth[here], slope[here], np.concatenate(beside, -1), smooth[..., DRIFT_SCALE][gauges]]
+
+    def _of_members(self, cases: Cases, sites: Sites) -> np.ndarray:
+        """`spread` and `wet_share`, (2, case, site, forecast that has members)."""
+        ensembles = [one for one in self.background.products if one.ensemble] if self.background else []
+        found = np.zeros((2, len(cases), len(sites), len(ensembles)), np.float32)
+        for number, product in enumerate(ensembles):
+            members = product.members(cases, sites)
+            variance = mean_of_present((members - mean_of_present(members, -1)[..., None]) ** 2, -1)
+            wet = np.where(np.isnan(members), np.nan, members >= _WET_MEMBER)
+            found[..., number] = np.sqrt(variance), mean_of_present(wet, -1)
+        return np.nan_to_num(found)
 
     def _setting(self, cases: Cases, sites: Sites) -> np.ndarray:
         """(case, site, column)."""

@@ -9,18 +9,6 @@ from tests.verify.made import DOMAIN, TEST, TIMES, World, drawn
 
 
 @pytest.fixture(scope="module")
-def output(world, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("rivals")
-    world.prepare(folder)
-    return folder
-
-
-@pytest.fixture(scope="module")
-def members(output):
-    return drawn(output)
-
-
-@pytest.fixture(scope="module")
 def without_gauges(output):
     return drawn(output, gauges=None)
 

@@ -1,27 +1,17 @@
 """Baselines see nothing that the ensembles do not, and their members are honest draws."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 
 from primer_ray.data.prepared import Prepared
-from primer_ray.verify.baselines import Baselines
+from primer_ray.verify.baselines import KINDS_WITH_NEXT_STEP, Baselines
 from primer_ray.verify.gauges import prepared_gauges
 from primer_ray.verify.scores import rank_counts
 from tests.verify.made import TEST, World, drawn
 
 pytestmark = pytest.mark.usefixtures("few_trees")
-
-
-@pytest.fixture(scope="module")
-def output(world, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("rivals")
-    world.prepare(folder)
-    return folder
-
-
-@pytest.fixture(scope="module")
-def members(output):
-    return drawn(output)
 
 
 @pytest.mark.parametrize("kind", ["climatology", "kriging", "forest", "boosting"])
@@ -72,3 +62,19 @@ def test_few_gauges_with_many_gaps_still_give_rain_everywhere(stations, tmp_path
 def test_a_past_with_no_rain_gives_dry_members(world, tmp_path):
     world.prepare(tmp_path, gauges=0 * world.at(world.truth), satellite=0 * world.satellite)
     assert max(values.mean() for values in drawn(tmp_path).values()) < 0.01
+
+
+def test_in_real_time_no_baseline_sees_the_next_step(world, output, tmp_path):
+    satellite = world.satellite
+    satellite[151] += 50
+    world.prepare(tmp_path, satellite=satellite)
+    found = {}
+    for folder in (output, tmp_path):
+        prepared = Prepared(str(folder))
+        baselines, sites = Baselines(prepared, ("satellite",), None), prepared_gauges(prepared, ["test"]).sites
+        case = baselines.background.cases("test")[10:11]
+        for kind, real_time in product(baselines.kinds, (False, True)):
+            found.setdefault((kind, real_time), []).append(baselines.draw(kind, case, sites, real_time))
+    changed = {key for key, pair in found.items() if not np.array_equal(*pair)}
+    assert ("forest", False) in changed
+    assert changed <= {(kind, False) for kind in KINDS_WITH_NEXT_STEP}

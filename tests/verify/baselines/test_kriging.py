@@ -12,7 +12,7 @@ def test_kriging_solves_the_textbook_system_with_external_drift(random, terrain)
     offsets, drift, roots = random.normal(0, 20, (7, 3)), random.uniform(1, 4, 7), random.uniform(2, 5, 7)
     readings = np.r_[roots[:6] ** 2, np.nan]
     given = Predictors(
-        **dict.fromkeys(("raw", "missing", "slope", "beside", "setting"), np.zeros(1)),
+        **dict.fromkeys(("raw", "missing", "slope", "beside", "setting", "spread", "wet_share"), np.zeros(1)),
         smooth=np.full((1, len(SCALES), 1), 2.5**2),
         readings=readings[None],
         drift=drift[None, :, None] ** 2,
