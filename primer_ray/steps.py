@@ -9,7 +9,7 @@ from primer_ray.config import Config
 from primer_ray.data.manifest import Manifest, read_manifest
 from primer_ray.errors import InputError
 from primer_ray.store import fingerprints, storage
-from primer_ray.store.ensembles import attributes, ensemble_url
+from primer_ray.store.ensembles import attributes, ensemble_url, is_current
 from primer_ray.store.inputs import inputs_fingerprint
 from primer_ray.store.lock import claim
 from primer_ray.store.paths import MARGINALS, Part, fitted_url, part_in_use, read_record
@@ -187,7 +187,7 @@ class Steps:
             logger.warning("Skipping %s: %s.", name, self.skipped[name])
             return
         fingerprint = fingerprints.of_ensemble(self.config, self.manifest, name)
-        if attributes(ensemble_url(self.output, name)).get("fingerprint") == fingerprint:
+        if is_current(ensemble_url(self.output, name), fingerprint):
             return
         from primer_ray.calibration.lead_time import leads_for
         from primer_ray.ensemble.generation import write_ensemble

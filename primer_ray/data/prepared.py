@@ -24,9 +24,10 @@ from primer_ray.data.domain import edges, holding
 from primer_ray.data.intervals import within
 from primer_ray.data.manifest import read_manifest
 from primer_ray.data.static import StaticField
-from primer_ray.data.writing import time_axis
+from primer_ray.data.writing import field_digests, time_axis
 from primer_ray.errors import InputError
 from primer_ray.store import storage
+from primer_ray.store.ledger import ledger_url, read_ledger
 
 FITTING_ROLES = ("train", "assimilate")
 _CHUNKS_KEPT = 24
@@ -92,6 +93,14 @@ class Prepared:
             del self._chunks[next(iter(self._chunks))]
         self._chunks[name, number] = chunk
         return chunk
+
+    def digests(self, name: str) -> np.ndarray:
+        """A 64-bit digest of each step of a grid, zero where it has no value; or of each run of a forecast."""
+        array = self._array(name, "precipitation")
+        noted = read_ledger(ledger_url(self._url(name, ".zarr"))).get("digests", np.zeros(0))
+        if len(noted) == array.shape[0]:
+            return noted
+        return np.concatenate([field_digests(array.blocks[number]) for number in range(array.cdata_shape[0])])
 
     def around(self, name: str, step: int, period: str | None = None) -> np.ndarray:
         """A grid on the domain at the step before, this one and the next; missing outside `period`, if given."""

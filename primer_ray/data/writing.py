@@ -1,5 +1,6 @@
 """Empty Zarr stores in the prepared layout, which tasks then fill, whole chunks at a time."""
 
+import hashlib
 import math
 import warnings
 from typing import Any
@@ -25,6 +26,12 @@ def time_axis(layout: Manifest) -> tuple[np.ndarray, np.timedelta64]:
     """The start of every step, and the length of one."""
     interval = np.timedelta64(duration(layout.interval), "s")
     return np.datetime64(layout.start, "s") + interval * np.arange(layout.steps), interval
+
+
+def field_digests(values: np.ndarray) -> np.ndarray:
+    """A 64-bit digest of each step of (step, ...); zero if all its values are missing."""
+    digests = [hashlib.sha256(one.tobytes()).digest()[:8] if np.isfinite(one).any() else bytes(8) for one in values]
+    return np.frombuffer(b"".join(digests), ">u8").astype(np.uint64)
 
 
 def _write_coordinate(group: zarr.Group, name: str, values: np.ndarray) -> None:

@@ -16,5 +16,16 @@ def ensemble_url(output: str, name: str) -> str:
     return storage.join(output, "ensembles", f"{name}.zarr")
 
 
+def draft_url(url: str) -> str:
+    """Where the changes to a finished store are gathered."""
+    folder, _, name = url.rstrip("/").rpartition("/")
+    return storage.join(folder, f".{name}.draft")
+
+
+def is_current(url: str, fingerprint: str) -> bool:
+    """Whether the store is finished, has this fingerprint, and has no update under way."""
+    return attributes(url).get("fingerprint") == fingerprint and not storage.exists(draft_url(url))
+
+
 def attributes(url: str, file: str = ROOT) -> dict[str, Any]:
     return (storage.read_json(storage.join(url, file)) or {}).get("attributes", {})

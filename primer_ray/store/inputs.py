@@ -80,6 +80,11 @@ def event_spans(config: Config) -> list[tuple[dt.datetime, dt.datetime]]:
     return sorted({(first_instant(first), last_instant(last)) for first, last in pairs})
 
 
+def wants_record(config: Config) -> bool:
+    """Whether an ensemble is drawn for every step that the inputs hold."""
+    return any(ensemble.events == "record" for ensemble in config.ensembles.values())
+
+
 def _versions(source: Source) -> dict[str, str]:
     files = expand(source.path) + (expand(source.stations) if source.stations else [])
     return {file: file_version(file) for file in files}
@@ -89,4 +94,4 @@ def inputs_fingerprint(config: Config) -> str:
     """Changes with any input file, and with any setting that the prepared store depends on."""
     settings = config.model_dump(include={"sources", "domain", "interval", "periods", "holdout"}, exclude_defaults=True)
     files = [(name, _versions(source)) for name, source in config.sources.items()]
-    return storage.fingerprint(settings, files, event_spans(config))
+    return storage.fingerprint(settings, files, event_spans(config), *["record"] * wants_record(config))

@@ -102,6 +102,15 @@ def write_bytes(url: str, content: bytes) -> None:
         draft.unlink(missing_ok=True)
 
 
+def copy(source: str, target: str) -> None:
+    """Copy a file within one file system, as `write_bytes` would write it. An object store does so by itself."""
+    if local_path(target):
+        write_bytes(target, read_bytes(source))
+        return
+    with located(source) as (system, path):
+        system.cp_file(path, _file_system(target)[1])
+
+
 def read_json(url: str) -> Any:
     """The content of a JSON file, or None if there is no such file."""
     try:

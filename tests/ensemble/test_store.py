@@ -21,8 +21,7 @@ def write(tmp_path):
         axes = events | {"member": np.arange(1), "lat": np.array([44.05, 44.15]), "lon": np.array([6.05, 6.15, 6.25])}
         url, shape = str(tmp_path / "rain.zarr"), tuple(len(axis) for axis in axes.values())
         coords = {name: xr.Variable(name, axis) for name, axis in axes.items()}
-        store.begin(url, coords, shape, 6 * HOUR, {"fingerprint": "a"})
-        store.finish(url)
+        store.Revision(url, coords, shape, 6 * HOUR, {"fingerprint": "a"}, "", np.ones(2, np.uint64)).finish()
         return url
 
     return written

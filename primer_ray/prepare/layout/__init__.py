@@ -6,16 +6,23 @@ from collections.abc import Mapping
 import numpy as np
 
 from primer_ray.config import Config
-from primer_ray.data.intervals import spell
+from primer_ray.data.intervals import spell, target_steps
 from primer_ray.data.manifest import Manifest
 from primer_ray.errors import InputError
 from primer_ray.prepare.layout.clock import choose_interval, choose_origin, offset_findings
 from primer_ray.prepare.layout.extent import choose_domain
 from primer_ray.prepare.layout.periods import choose_periods
 from primer_ray.readers.record import Record
-from primer_ray.store.inputs import event_spans
+from primer_ray.store.inputs import event_spans, wants_record
 
 MAX_STEPS = 2_000_000  # a century of half hours
+
+
+def _held(record: Record, origin: np.datetime64, interval: np.timedelta64) -> tuple[dt.datetime, dt.datetime]:
+    """The starts of the first and the last step of the time axis that a record reaches into."""
+    steps = target_steps(record.starts[[0, -1]], record.ends[[0, -1]], origin, interval)
+    first, last = (origin + interval * steps).astype("datetime64[s]").tolist()
+    return first, last
 
 
 def plan(config: Config, records: Mapping[str, Record]) -> Manifest:
@@ -34,6 +41,8 @@ def plan(config: Config, records: Mapping[str, Record]) -> Manifest:
     periods, findings = choose_periods(config.periods.spans(), records, origin, interval, trained)
 
     spans = [span for pairs in periods.values() for span in pairs] + event_spans(config)
+    if wants_record(config):
+        spans += [_held(record, origin, interval) for record in series.values() if record.kind != "forecast"]
     earliest, latest = np.array([min(spans)[0], max(last for _, last in spans)], "datetime64[s]")
     start = origin - (origin - earliest) // interval * interval
     end = origin + ((latest - origin) // interval + 1) * interval
