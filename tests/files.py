@@ -105,10 +105,10 @@ def gfs(values, window, **keys):
     return grib(values, window, edition=2, **{"centre": 7, "parameterCategory": 1, "parameterNumber": 8, **keys})
 
 
-def member(values, window, number, init=START, centre="ecmf"):
+def member(values, window, number, init=START, **place):
     """One message of an ensemble in GRIB 2, in mm; number 0 is the control."""
     keys = {"productDefinitionTemplateNumber": 11, "perturbationNumber": number}
-    return gfs(values, window, init=init, centre=centre, **keys, typeOfEnsembleForecast=3 if number else 1)
+    return gfs(values, window, init=init, centre="ecmf", **place, **keys, typeOfEnsembleForecast=3 if number else 1)
 
 
 def cf_forecast(rain, step=24, every=24, dim="member", labels=None):

@@ -1,6 +1,7 @@
 """From a question to its reply, by way of the model."""
 
 import functools
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,12 +10,13 @@ import xarray as xr
 
 from primer_ray.config.section import duration, first_instant
 from primer_ray.data.domain import Domain
+from primer_ray.data.intervals import spell
 from primer_ray.data.limits import checked_rain
 from primer_ray.data.manifest import some_of
 from primer_ray.data.regrid import onto_domain
 from primer_ray.errors import InputError
 from primer_ray.service import schemas
-from primer_ray.service.schemas import Background, Evidence, Options, Question, Refusal, Reply, Upload
+from primer_ray.service.schemas import Evidence, Options, Product, Question, Refusal, Reply, Run, Upload
 from primer_ray.service.summary import as_json, as_netcdf
 from primer_ray.service.uploads import read_upload
 
@@ -31,20 +33,45 @@ def _extent(domain: Domain) -> str:
     return f"the model's domain (lat {lat[0]:g} to {lat[-1]:g}, lon {lon[0]:g} to {lon[-1]:g})"
 
 
-def _on_domain(
-    given: Background, field: str, domain: Domain, time: np.datetime64, step: np.timedelta64
-) -> xr.DataArray:
-    values = onto_domain(checked_rain(np.array(given.values, float), step, field), given.lat, given.lon, domain)
+def _on_domain(given: Product, rain: np.ndarray, field: str, domain: Domain, step: np.timedelta64) -> np.ndarray:
+    values = onto_domain(checked_rain(rain, step, field), given.lat, given.lon, domain)
     if np.isnan(values).all():
         raise InputError(f"{field}: no value lies in {_extent(domain)}. Check lat and lon.")
-    return xr.DataArray(values, {"lat": domain.lat, "lon": domain.lon}).assign_coords(time=time)
+    return values
 
 
 def _backgrounds(evidence: Evidence, domain: Domain, time: np.datetime64, step: np.timedelta64) -> _Backgrounds:
     found = {}
     for number, given in enumerate(evidence.backgrounds):
         field = f"background.{number}" if isinstance(evidence.background, list) else "background"
-        found[given.source or _UNNAMED] = _on_domain(given, field, domain, time, step)
+        values = _on_domain(given, np.array(given.values, float), field, domain, step)
+        background = xr.DataArray(values, {"lat": domain.lat, "lon": domain.lon})
+        found[given.source or _UNNAMED] = background.assign_coords(time=time)
+    return found
+
+
+def _forecasts(run: Run, domain: Domain, step: np.timedelta64) -> _Backgrounds:
+    """Each as (init_time, lead_time, member, lat, lon)."""
+    several = run.forecast if isinstance(run.forecast, list) else [run.forecast]
+    fields = sum(len(members) for given in several for members in given.values)
+    if fields * domain.rows * domain.columns > schemas.MAX_FORECAST_VALUES:
+        raise InputError(
+            f"forecast: {fields:,} fields are over the limit of {schemas.MAX_FORECAST_VALUES:,} values on the "
+            "model's cells. Send fewer lead times or members."
+        )
+    found, inits = {}, [np.datetime64(first_instant(run.init_time), "s")]
+    for number, given in enumerate(several):
+        field = f"forecast.{number}" if isinstance(run.forecast, list) else "forecast"
+        leads = np.round(60 * np.array(given.lead_time)).astype("timedelta64[m]").astype("timedelta64[s]")
+        if leads[0] < step or (np.diff(leads) % step).any():
+            raise InputError(
+                f"{field}.lead_time: give the hours to the end of each interval, and amounts summed to the model's "
+                f"interval of {spell(step)}."
+            )
+        values = _on_domain(given, np.array(given.values, np.float32), field, domain, step)
+        coords = {"init_time": inits, "lead_time": leads, "lat": domain.lat, "lon": domain.lon}
+        dims = ("init_time", "lead_time", "member", "lat", "lon")
+        found[given.source or _UNNAMED] = xr.DataArray(values[None], coords, dims)
     return found
 
 
@@ -76,7 +103,10 @@ def _points(options: Options, domain: Domain) -> pd.DataFrame | None:
 
 def _check_size(backgrounds: _Backgrounds, domain: Domain, options: Options) -> None:
     cells = domain.rows * domain.columns
-    steps = max((background.size // cells for background in backgrounds.values()), default=1)
+    steps = math.prod(
+        len({value for one in backgrounds.values() if axis in one.dims for value in one[axis].to_numpy()}) or 1
+        for axis in ("time", "init_time", "lead_time")
+    )
     values_a_member = steps * (cells + len(options.points))
     if options.members * values_a_member > schemas.MAX_ENSEMBLE_VALUES:
         raise InputError(
@@ -112,6 +142,8 @@ def _draw(model: "Model", question: Question, options: Options, step: np.timedel
     if isinstance(question, Upload):
         uploaded, notes = read_upload(question, model.domain, step)
         backgrounds, gauges = {question.options.source or _UNNAMED: uploaded}, None
+    elif isinstance(question, Run):
+        backgrounds, gauges, notes = _forecasts(question, model.domain, step), None, []
     else:
         time = np.datetime64(first_instant(question.time), "s")
         backgrounds = _backgrounds(question, model.domain, time, step)

@@ -38,6 +38,7 @@ _LIMITS = {
     "gauges": schemas.MAX_GAUGES,
     "points": schemas.MAX_POINTS,
     "backgrounds": schemas.MAX_BACKGROUNDS,
+    "forecast_values": schemas.MAX_FORECAST_VALUES,
     "ensemble_values": schemas.MAX_ENSEMBLE_VALUES,
     "summary_values": schemas.MAX_SUMMARY_VALUES,
     "upload_values": schemas.MAX_UPLOAD_VALUES,
@@ -46,16 +47,16 @@ _LIMITS = {
 
 def _document_bodies(app: FastAPI) -> None:
     """FastAPI describes one kind of body for a route, and /forecast takes three."""
-    evidence, form = (
+    evidence, run, form = (
         body.model_json_schema(ref_template="#/components/schemas/{model}")
-        for body in (schemas.Evidence, schemas.UploadOptions)
+        for body in (schemas.Evidence, schemas.Run, schemas.UploadOptions)
     )
     points = {"type": "string", "description": "CSV with the header station,lat,lon[,elevation], or a JSON list"}
     form |= {"properties": {"file": _BINARY} | form["properties"] | {"points": points}, "required": ["file"]}
     del form["$defs"]
     specification = app.openapi()
-    specification["components"]["schemas"] |= evidence.pop("$defs")
-    bodies = {schemas.JSON: evidence, FORM: form, FILE: _BINARY}
+    specification["components"]["schemas"] |= evidence.pop("$defs") | run.pop("$defs")
+    bodies = {schemas.JSON: {"oneOf": [evidence, run]}, FORM: form, FILE: _BINARY}
     specification["paths"]["/forecast"]["post"]["requestBody"] = {
         "required": True,
         "content": {media_type: {"schema": schema} for media_type, schema in bodies.items()},
@@ -95,7 +96,7 @@ def create_app(description: dict[str, Any], ask: Callable[[Question], Awaitable[
 
     @app.post("/forecast", dependencies=[Depends(admit)], responses=_RESPONSES)
     async def forecast(request: Request) -> Response:
-        """An ensemble from backgrounds and gauges, or from a NetCDF or GRIB file.
+        """An ensemble from backgrounds and gauges, from a forecast's members, or from a NetCDF or GRIB file.
 
         With the file alone as the body, the form's fields go in the query string.
         """

@@ -11,7 +11,7 @@ from starlette.datastructures import UploadFile
 from starlette.types import Message
 
 from primer_ray.config.loading import explain
-from primer_ray.service.schemas import JSON, MAX_BODY_BYTES, NETCDF, Evidence, Question, Upload, UploadOptions
+from primer_ray.service.schemas import JSON, MAX_BODY_BYTES, NETCDF, Evidence, Question, Run, Upload, UploadOptions
 
 FORM = "multipart/form-data"
 FILE = "application/octet-stream"
@@ -50,15 +50,16 @@ def _options(request: Request, fields: Iterable[tuple[str, Any]] = ()) -> dict[s
     return wanted | {key: value for key, value in options.items() if value or key in _LISTS}
 
 
-def _evidence(body: bytes, options: dict[str, Any]) -> Evidence:
+def _json(body: bytes, options: dict[str, Any]) -> Evidence | Run:
     """A JSON body, whose own options come before those of the query string."""
     try:
         given = from_json(body)
     except ValueError as error:
         raise HTTPException(400, f"body: not JSON ({error})") from error
     if not isinstance(given, dict):
-        raise HTTPException(422, "body: give a JSON object with `time` and `background`")
-    return Evidence.model_validate(options | given)
+        raise HTTPException(422, "body: give a JSON object with `time` and `background`, or `init_time` and `forecast`")
+    kind = Run if {"init_time", "forecast"} & set(given) else Evidence
+    return kind.model_validate(options | given)
 
 
 async def _points_text(file: UploadFile) -> str:
@@ -89,7 +90,7 @@ async def read_question(request: Request) -> Question:
     media_type = request.headers.get("content-type", FILE).partition(";")[0].strip().lower()
     try:
         if media_type == JSON:
-            return await run_in_threadpool(_evidence, await request.body(), _options(request))
+            return await run_in_threadpool(_json, await request.body(), _options(request))
         if media_type == FORM:
             return await _form(request)
         if media_type in _FILE_TYPES:

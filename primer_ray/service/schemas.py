@@ -3,11 +3,12 @@
 import csv
 import datetime as dt
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, Field, TypeAdapter, field_validator, model_validator
+from pydantic import BaseModel, BeforeValidator, Field, TypeAdapter, WrapValidator, field_validator, model_validator
 from pydantic_core import from_json
 
 from primer_ray.config.section import Moment, Name, Section
@@ -20,6 +21,9 @@ MAX_POINTS = 1000
 MAX_POINTS_TEXT = 1_000_000
 MAX_BACKGROUNDS = 8
 MAX_LEVELS = 20
+MAX_LEAD_HOURS = 10_000
+# Lead times × members × the domain's cells, of all the forecasts in one JSON body: 200 MB of float32.
+MAX_FORECAST_VALUES = 50_000_000
 # Members × steps × (cells + points) of one ensemble: 200 MB of float32.
 MAX_ENSEMBLE_VALUES = 50_000_000
 # Maps × steps × (cells + points) of one JSON answer, which as Python floats take eight times the room.
@@ -59,11 +63,24 @@ def _point_rows(given: Any) -> Any:
     return points
 
 
+def _checked_year(given: Any, parse: Any) -> dt.date:
+    try:
+        moment: dt.date = parse(given)
+    except OverflowError:
+        moment = dt.date.max
+    if not 1800 <= moment.year <= 2200:
+        raise ValueError("give a time between the years 1800 and 2200")
+    return moment
+
+
+Time = Annotated[Moment, WrapValidator(_checked_year)]
 Rain = Annotated[float, Field(ge=0, le=MAX_RAIN_MM, strict=True)]
 Latitude = Annotated[float, Field(ge=-90, le=90, strict=True)]
 Longitude = Annotated[float, Field(ge=-360, le=360, strict=True)]
 # In metres, from below the Dead Sea to above Everest; what lies beyond is a code for "missing".
 Elevation = Annotated[float, Field(ge=-500, le=9000, strict=True)]
+Rows = Annotated[list[Annotated[list[Rain | None], Field(fail_fast=True)]], Field(fail_fast=True)]
+LeadHours = Annotated[float, Field(gt=0, le=MAX_LEAD_HOURS, strict=True)]
 Probability = Annotated[float, Field(ge=0, le=1)]
 Threshold = Annotated[float, Field(ge=0, le=MAX_RAIN_MM)]
 
@@ -105,14 +122,11 @@ class Options(Section):
         return named
 
 
-class Background(Section):
-    """Rain on any grid of cell centres."""
+class Product(Section):
+    """What backgrounds and forecasts share: any grid of cell centres, and a name."""
 
     lat: list[Latitude] = Field(min_length=2, fail_fast=True)
     lon: list[Longitude] = Field(min_length=2, fail_fast=True)
-    values: list[Annotated[list[Rain | None], Field(fail_fast=True)]] = Field(
-        fail_fast=True, description="mm per interval: a row for each lat; null where missing"
-    )
     source: Name | None = Field(None, description="the model's name for this product, if it trained on it")
 
     @field_validator("lat", "lon")
@@ -123,16 +137,58 @@ class Background(Section):
             raise ValueError("give cell centres in rising or falling order, each once")
         return axis
 
+    def _require_grid(self, fields: Iterable[Rows]) -> None:
+        if any(len(rows) != len(self.lat) or any(len(row) != len(self.lon) for row in rows) for rows in fields):
+            raise ValueError(f"values needs {len(self.lat)} rows, one for each lat, of {len(self.lon)} numbers each")
+
+
+class Background(Product):
+    """Rain in one interval."""
+
+    values: Rows = Field(description="mm per interval: a row for each lat; null where missing")
+
     @model_validator(mode="after")
     def _check_shape(self) -> Self:
-        if len(self.values) != len(self.lat) or any(len(row) != len(self.lon) for row in self.values):
-            raise ValueError(f"values needs {len(self.lat)} rows, one for each lat, of {len(self.lon)} numbers each")
+        self._require_grid([self.values])
         return self
 
 
-_SEVERAL_BACKGROUNDS: TypeAdapter[list[Background]] = TypeAdapter(
-    Annotated[list[Background], Field(min_length=1, max_length=MAX_BACKGROUNDS, fail_fast=True)]
-)
+class Forecast(Product):
+    """The members of one model's run. A deterministic run has one."""
+
+    lead_time: list[LeadHours] = Field(
+        min_length=1, fail_fast=True, description="hours from the start to each interval's end"
+    )
+    values: list[Annotated[list[Rows], Field(min_length=1, max_length=MAX_MEMBERS, fail_fast=True)]] = Field(
+        fail_fast=True, description="mm per interval, along (lead_time, member, lat, lon); null where missing"
+    )
+
+    @model_validator(mode="after")
+    def _check_shape(self) -> Self:
+        if (np.diff(self.lead_time) <= 0).any():
+            raise ValueError("give lead_time in rising order, each once")
+        if len(self.values) != len(self.lead_time) or len(set(map(len, self.values))) > 1:
+            raise ValueError(f"values needs {len(self.lead_time)} lists, one for each lead_time, of the same members")
+        self._require_grid(rows for members in self.values for rows in members)
+        return self
+
+
+_ProductT = TypeVar("_ProductT", bound=Product)
+_SEVERAL = Field(min_length=1, max_length=MAX_BACKGROUNDS, fail_fast=True)
+_SEVERAL_BACKGROUNDS: TypeAdapter[list[Background]] = TypeAdapter(Annotated[list[Background], _SEVERAL])
+_SEVERAL_FORECASTS: TypeAdapter[list[Forecast]] = TypeAdapter(Annotated[list[Forecast], _SEVERAL])
+
+
+def _one_or_several(
+    given: Any, kind: type[_ProductT], listed: TypeAdapter[list[_ProductT]]
+) -> _ProductT | list[_ProductT]:
+    """Left to pydantic, a fault would be reported once for each form that the field may have."""
+    if not isinstance(given, list):
+        return kind.model_validate(given)
+    several = listed.validate_python(given)
+    if len(several) > 1 and len({one.source for one in several} - {None}) < len(several):
+        raise ValueError(f"give each of several {kind.__name__.lower()}s a `source` of its own")
+    return several
 
 
 class Gauge(Section):
@@ -147,7 +203,7 @@ class Gauge(Section):
 class Evidence(Options):
     """One interval's backgrounds, gauges, or both."""
 
-    time: Moment = Field(description="start of the interval; UTC unless it has an offset")
+    time: Time = Field(description="start of the interval; UTC unless it has an offset")
     background: Background | list[Background] | None = Field(None, description="one, or several to be read together")
     gauges: list[Gauge] = Field([], max_length=MAX_GAUGES, fail_fast=True)
 
@@ -158,30 +214,25 @@ class Evidence(Options):
     @field_validator("background", mode="before")
     @classmethod
     def _read_backgrounds(cls, given: Any) -> Background | list[Background] | None:
-        # Left to pydantic, a fault would be reported once for each form that the field may have.
-        if not isinstance(given, list):
-            return None if given is None else Background.model_validate(given)
-        several = _SEVERAL_BACKGROUNDS.validate_python(given)
-        if len(several) > 1 and len({one.source for one in several} - {None}) < len(several):
-            raise ValueError("give each of several backgrounds a `source` of its own")
-        return several
-
-    @field_validator("time", mode="wrap")
-    @classmethod
-    def _check_year(cls, given: Any, parse: Any) -> dt.date:
-        try:
-            moment: dt.date = parse(given)
-        except OverflowError:
-            moment = dt.date.max
-        if not 1800 <= moment.year <= 2200:
-            raise ValueError("give a time between the years 1800 and 2200")
-        return moment
+        return None if given is None else _one_or_several(given, Background, _SEVERAL_BACKGROUNDS)
 
     @model_validator(mode="after")
     def _check_evidence(self) -> Self:
         if self.background is None and not self.gauges:
             raise ValueError("background: give a background, gauges, or both")
         return self
+
+
+class Run(Options):
+    """The forecasts of one start, from one model or from several."""
+
+    init_time: Time = Field(description="start of the run; UTC unless it has an offset")
+    forecast: Forecast | list[Forecast] = Field(description="one, or several to be read together")
+
+    @field_validator("forecast", mode="before")
+    @classmethod
+    def _read_forecasts(cls, given: Any) -> Forecast | list[Forecast]:
+        return _one_or_several(given, Forecast, _SEVERAL_FORECASTS)
 
 
 class Reading(Section):
@@ -209,7 +260,7 @@ class Upload:
     options: UploadOptions
 
 
-Question = Evidence | Upload
+Question = Evidence | Run | Upload
 
 
 class MemberStatistics(BaseModel):

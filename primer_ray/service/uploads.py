@@ -45,8 +45,8 @@ def _read(source: Source, domain: Domain, length: np.timedelta64) -> tuple[xr.Da
     record = open_source(source)
     if not isinstance(record, GridRecord):
         raise InputError("it holds stations. Send a grid, or send gauges as JSON.")
-    if len(record.starts) * len(record.lat) * len(record.lon) > MAX_UPLOAD_VALUES:
-        raise InputError(f"it is over the limit of {MAX_UPLOAD_VALUES:,} values. Send a smaller area.")
+    if len(record.starts) * record.n_members * len(record.lat) * len(record.lon) > MAX_UPLOAD_VALUES:
+        raise InputError(f"it is over the limit of {MAX_UPLOAD_VALUES:,} values. Send a smaller area, or fewer steps.")
     on_domain = forecast_on_domain if record.kind == "forecast" else _series_on_domain
     background = on_domain(record, domain, length)
     if not background.count():

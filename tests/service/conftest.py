@@ -11,7 +11,7 @@ from primer_ray.service.app import create_app
 class Ladder:
     """Stands in for a model: member k is the background plus k mm, so every statistic is known.
 
-    Several backgrounds add up, and a point gets 100 mm more than its cell.
+    Several backgrounds add up, a forecast counts as its members' mean, and a point gets 100 mm more than its cell.
     """
 
     domain = Domain(south=44.0, west=6.0, resolution=0.1, rows=2, columns=3)
@@ -24,6 +24,8 @@ class Ladder:
         self.background, self.gauges, self.points, self.options = background, gauges, points, options
         if isinstance(background, dict):
             background = sum(background.values())
+        if "member" in background.dims:
+            background = background.mean("member")
         if "time" in background.coords and "time" not in background.dims:
             background = background.expand_dims("time")
         ensemble = background + xr.DataArray(np.arange(members, dtype=np.float32), dims="member")
