@@ -13,6 +13,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from primer_ray.config import Config
+from primer_ray.cross_validation import FOLDS
 from primer_ray.errors import InputError, plain_disk_errors
 from primer_ray.steps import Steps, tell
 from primer_ray.store import fingerprints
@@ -21,7 +22,7 @@ from primer_ray.store.lock import sole_writer
 if TYPE_CHECKING:
     from primer_ray.training.plan import Plan
 
-__all__ = ["generate", "prepare", "run", "train", "verify"]
+__all__ = ["cross_validate", "generate", "prepare", "run", "train", "verify"]
 
 
 class _OnRay(ExitStack):
@@ -131,3 +132,19 @@ def run(config: Config) -> dict[str, Any]:
             steps.generate(name)
         ray.close()  # verification needs none, and can use its memory
         return steps.verify()
+
+
+def cross_validate(config: Config, folds: int = FOLDS) -> dict[str, Any]:
+    """Score every station once, by a model and baselines that never saw it, and write `<output>/cross_validation`.
+
+    Args:
+        config: From `load_config`.
+        folds: Into how many groups the stations are dealt. Each is withheld in turn.
+
+    Returns:
+        The content of that folder's `scores.json`.
+    """
+    from primer_ray.cross_validation.report import cross_validated
+
+    with _running(config) as (steps, ray):
+        return cross_validated(steps, folds, ray)

@@ -26,8 +26,11 @@ ALLOWED = {
     "service": BASE | {"readers", "prepare", "ensemble"},
     "distributed": NETWORKS | {"ray", "training", "ensemble", "service"},
     "steps": BASE | {"prepare", "model", "training", "ensemble", "calibration", "verify"},
-    "pipeline": BASE | {"steps", "training", "distributed"},
-    "cli": BASE | {"readers", "prepare", "simulation", "verify", "export", "distributed", "pipeline"},
+    "cross_validation": BASE | {"readers", "prepare", "training", "ensemble", "verify", "steps"},
+    "pipeline": BASE | {"steps", "cross_validation", "training", "distributed"},
+    "cli": BASE
+    | {"readers", "prepare", "simulation", "verify", "export", "distributed"}
+    | {"pipeline", "cross_validation"},
     "__init__": {"errors", "config", "ensemble"},
     "__main__": {"cli"},
 }

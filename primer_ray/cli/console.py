@@ -35,7 +35,7 @@ class _StreamHandler(logging.Handler):
         print(self.format(record), file=sys.stdout if self._result else sys.stderr, flush=True)
 
 
-def show_scores(scores: dict[str, Any], output: str) -> None:
+def show_scores(scores: dict[str, Any], output: str, folder: str = "report") -> None:
     """Print the summary and the table of a run's `scores.json`, and where its report is."""
     from primer_ray.verify.report.summary import score_rows, summary_lines
 
@@ -49,7 +49,7 @@ def show_scores(scores: dict[str, Any], output: str) -> None:
             table.add_row(*map(Text, row))
         Console(width=_TABLE_WIDTH).print(table)
         print(_KEY)
-    print(f"Report: {output}/report/index.html")
+    print(f"Report: {output}/{folder}/index.html")
 
 
 def show_fields(fields: dict[str, Any]) -> None:

@@ -17,7 +17,7 @@ from primer_ray.store.ensembles import ROOT, attributes, ensemble_url
 from primer_ray.store.inputs import expand, file_version
 from primer_ray.store.paths import MARGINALS, Part, read_record
 
-_REPORT_EDITION = 2  # raise it when the report gains a score or a baseline, so that stored reports are made again
+REPORT_EDITION = 3  # raise it when the report gains a score or a baseline, so that stored reports are made again
 
 
 def _stated(section: BaseModel) -> dict[str, Any]:
@@ -84,4 +84,4 @@ def of_report(config: Config, manifest: Manifest) -> str:
     """Changes with the inputs, any ensemble's store, and the config."""
     roots = {name: storage.join(ensemble_url(config.output, name), ROOT) for name in manifest.ensembles(config)}
     stores = {name: file_version(url) if storage.exists(url) else None for name, url in roots.items()}
-    return storage.fingerprint(_REPORT_EDITION, manifest.inputs, stores, _stated(config))
+    return storage.fingerprint(REPORT_EDITION, manifest.inputs, stores, _stated(config))

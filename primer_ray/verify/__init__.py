@@ -4,6 +4,7 @@ In the order of the work:
 
     configured, standalone   what is to be scored, as a `Study`: from a config, or from any stores and a gauge table
     stores, gauges           reading members and readings, at `sites` and for `cases`
+    roster                   which baselines each ensemble meets
     baselines/               kriging, a quantile forest and the other methods to beat
     scores                   the formulas; to add a score, add it to `SCORES` there
     statistics, comparison   their sums, for all methods on the same readings

@@ -3,7 +3,13 @@
 The circular block bootstrap of Politis and Romano (1992), A circular block-resampling procedure for stationary data.
 Whole steps are resampled, so stations that share a storm stay together: Hamill (1999), Hypothesis tests for evaluating
 numerical precipitation forecasts, Weather and Forecasting 14.
+
+Given each station's sums too, the stations are resampled as well, and the two errors are added. That counts twice the
+noise that belongs to neither, so such an interval errs on the wide side: Cameron, Gelbach and Miller (2011), Robust
+inference with multiway clustering, J. Bus. Econ. Stat. 29.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 from scipy import special
@@ -15,37 +21,43 @@ RESAMPLES = 2000
 MIN_STEPS = 10
 _MOST_PERSISTENCE = 0.98  # at 1 the best block would be endless
 _LEAST_BLOCKS = 4
+_MOST_STATIONS = 200  # more are resampled in so many groups, which gives the same variance at a bounded cost
 _TINY = 1e-300  # keeps 0 / 0 and log 0 finite
 _UNBOUNDED = np.log(1e6)  # a ratio beyond a million comes from resamples in which a score was zero
 
 
-def mean_interval(totals: np.ndarray, counts: np.ndarray) -> tuple[float, float] | None:
-    """Confidence interval of Σ totals / Σ counts; None for too few steps.
+# The sums above and below a fraction's line, for each step or for each station.
+Sums = tuple[np.ndarray, np.ndarray]
+
+
+def mean_interval(totals: np.ndarray, counts: np.ndarray, by_station: Sums | None = None) -> tuple[float, float] | None:
+    """Confidence interval of Σ totals / Σ counts; None for too few steps or stations.
 
     Args:
         totals: For each step in order of time, the sum of a difference over its `counts` values.
+        by_station: The same two for each station, if the interval is to allow for their choice.
     """
     totals, counts = totals[counts > 0], counts[counts > 0]
-    if len(totals) < MIN_STEPS:
-        return None
-    sums, drawn = _resampled(totals, counts)
-    return _interval(totals.sum() / counts.sum(), sums[0] / sums[1], drawn)
+    return _interval(np.divide, (totals, counts), by_station) if len(totals) >= MIN_STEPS else None
 
 
-def ratio_interval(ours: np.ndarray, theirs: np.ndarray) -> tuple[float, float] | None:
+def ratio_interval(ours: np.ndarray, theirs: np.ndarray, by_station: Sums | None = None) -> tuple[float, float] | None:
     """Confidence interval of Σ ours / Σ theirs, both resampled together; None for too few steps with any error.
 
     It is found for the logarithm, so it never reaches below zero: no method is more than 100% better than another.
 
     Args:
         ours, theirs: For each scored step in order of time, the sum of a score that is never negative.
+        by_station: The same two for each station, if the interval is to allow for their choice.
     """
     if len(ours) < MIN_STEPS or min(ours.sum(), theirs.sum()) <= 0:
         return None
-    sums, drawn = _resampled(ours, theirs)
-    logs = np.log(np.maximum(sums, _TINY))
-    low, high = _interval(np.log(ours.sum() / theirs.sum()), logs[0] - logs[1], drawn)
-    return (float(np.exp(low)), float(np.exp(high))) if high < _UNBOUNDED else None
+    logs = _interval(_log_ratio, (ours, theirs), by_station)
+    return (float(np.exp(logs[0])), float(np.exp(logs[1]))) if logs and logs[1] < _UNBOUNDED else None
+
+
+def _log_ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
+    return np.log(np.maximum(above, _TINY)) - np.log(np.maximum(below, _TINY))
 
 
 def _block_length(series: np.ndarray) -> int:
@@ -59,7 +71,7 @@ def _block_length(series: np.ndarray) -> int:
     return round(min(max(2 * optimal, size ** (1 / 3)), size / _LEAST_BLOCKS))
 
 
-def _resampled(above: np.ndarray, below: np.ndarray) -> tuple[np.ndarray, int]:
+def _resampled_steps(above: np.ndarray, below: np.ndarray) -> tuple[np.ndarray, int]:
     """The sums of both series in each resample, (2, resample), and how many blocks make one resample."""
     size, series = len(above), np.stack([above, below])
     length = _block_length(above - below * above.sum() / below.sum())
@@ -73,9 +85,26 @@ def _resampled(above: np.ndarray, below: np.ndarray) -> tuple[np.ndarray, int]:
     return np.hstack(sums), drawn
 
 
-def _interval(estimate: float, resampled: np.ndarray, drawn: int) -> tuple[float, float]:
-    tail = (1 - CONFIDENCE) / 2
-    # Percentiles of few blocks lie too close together: widen them as Student's t widens a normal interval.
-    widening = special.stdtrit(drawn - 1, tail) / special.ndtri(tail) * np.sqrt(drawn / (drawn - 1))
-    low, high = estimate + widening * (np.quantile(resampled, [tail, 1 - tail]) - estimate)
+def _resampled_stations(above: np.ndarray, below: np.ndarray) -> tuple[np.ndarray, int]:
+    """The same for stations, of which those with nothing to add are left out."""
+    scored = (above != 0) | (below != 0)
+    groups = np.random.default_rng(1).permutation(scored.sum()) % _MOST_STATIONS
+    series = [np.bincount(groups, one[scored]) for one in (above, below)]
+    drawn = len(series[0])
+    picks = np.random.default_rng(2).integers(drawn, size=(RESAMPLES, drawn))
+    return np.stack([one[picks].sum(-1) for one in series]), drawn
+
+
+def _interval(
+    statistic: Callable[[np.ndarray, np.ndarray], np.ndarray], by_step: Sums, by_station: Sums | None
+) -> tuple[float, float] | None:
+    estimate, tail = statistic(by_step[0].sum(), by_step[1].sum()), (1 - CONFIDENCE) / 2
+    errors = np.zeros(RESAMPLES)
+    for sums, drawn in [_resampled_steps(*by_step), *([_resampled_stations(*by_station)] if by_station else [])]:
+        if drawn < 2:
+            return None
+        # Percentiles of few blocks lie too close together: widen them as Student's t widens a normal interval.
+        widening = special.stdtrit(drawn - 1, tail) / special.ndtri(tail) * np.sqrt(drawn / (drawn - 1))
+        errors += widening * (statistic(*sums) - estimate)
+    low, high = estimate + np.quantile(errors, [tail, 1 - tail])
     return float(low), float(high)

@@ -10,8 +10,10 @@ from primer_ray.verify.baselines import MEMBERS
 from primer_ray.verify.cases import Cases, blocks
 from primer_ray.verify.diagnostics.intensity import WET, Intensities
 from primer_ray.verify.gauges import Gauges
-from primer_ray.verify.scores import ratio
-from primer_ray.verify.statistics import GridStatistics, Statistics
+from primer_ray.verify.scores import SCORES, ratio
+from primer_ray.verify.sites import Sites
+from primer_ray.verify.statistics import REAL_TIME_SCORES, GridStatistics, Statistics, Totals
+from primer_ray.verify.stores import REAL_TIME
 from primer_ray.verify.study import Baseline, StoredEnsemble
 
 logger = logging.getLogger(__name__)
@@ -33,6 +35,8 @@ class Comparison:
         observed: Of the readings themselves, as an ensemble of one.
         readings: How many there were. One at which any method has no value is left out for all.
         missing: At how many of them each method had no value.
+        real_time: Of the ensembles that were also drawn without the next step's background, and their baselines.
+        cross_validated: The stations were withheld in turn, so intervals allow for their choice too.
     """
 
     ensembles: list[StoredEnsemble]
@@ -44,6 +48,8 @@ class Comparison:
     observed: Statistics
     readings: int
     missing: Counter[Method]
+    real_time: dict[Method, Totals]
+    cross_validated: bool
 
     @property
     def name(self) -> str:
@@ -85,11 +91,14 @@ class Comparison:
         """Those of its reference ensembles that hold these cases."""
         return [one for one in self.grids if one.name in ensemble.references]
 
+    def climatology(self) -> Baseline | None:
+        return next((baseline for baseline in self.baselines if baseline.kind == "climatology"), None)
+
     def best_baseline(self, ensemble: StoredEnsemble) -> Baseline | None:
         return min(ensemble.baselines, key=lambda baseline: self.statistics[baseline].mean("crps"), default=None)
 
 
-def compare(ensembles: list[StoredEnsemble], truth: Gauges) -> list[Comparison]:
+def compare(ensembles: list[StoredEnsemble], truth: Gauges, cross_validated: bool = False) -> list[Comparison]:
     """Score ensembles and their baselines at the stations of `truth`: one comparison for each set of cases."""
     groups: dict[tuple[bytes, bytes], list[StoredEnsemble]] = {}
     for ensemble in ensembles:
@@ -98,11 +107,37 @@ def compare(ensembles: list[StoredEnsemble], truth: Gauges) -> list[Comparison]:
     for group in groups.values():
         wanted = {name for ensemble in group for name in ensemble.references}
         references = [one for one in ensembles if one.name in wanted and one.cases.include(group[0].cases)]
-        comparisons.append(_score(group, references, truth))
+        comparisons.append(_score(group, references, truth, cross_validated))
     return comparisons
 
 
-def _score(ensembles: list[StoredEnsemble], references: list[StoredEnsemble], truth: Gauges) -> Comparison:
+def _in_real_time(ensembles: list[StoredEnsemble], cases: Cases, sites: Sites) -> dict[Method, Totals]:
+    """Empty sums for each ensemble that holds a real-time version of itself, and for its baselines."""
+    chosen = [one for one in ensembles if one.store.has_real_time and (one.store.points(sites) >= 0).any()]
+    methods: list[Method] = [*chosen, *(baseline for one in chosen for baseline in one.baselines)]
+    return {method: Totals(cases, sites, REAL_TIME_SCORES) for method in methods}
+
+
+def _redrawn(method: Method, members: np.ndarray, cases: Cases, sites: Sites) -> np.ndarray:
+    """A method's members in real time. `members` are its usual ones."""
+    if isinstance(method, StoredEnsemble):
+        return method.store.at_points(REAL_TIME, cases, sites)
+    return method.draw_in_real_time(cases, sites) if method.draw_in_real_time else members
+
+
+def _add_real_time(
+    totals: dict[Method, Totals], block: slice, drawn: dict[Method, np.ndarray], observed: np.ndarray
+) -> None:
+    known = np.all([np.isfinite(observed), *(np.isfinite(members).all(-1) for members in drawn.values())], axis=0)
+    observed = np.where(known, observed, np.nan)
+    for method, members in drawn.items():
+        values = {name: SCORES[name].compute(members, observed, 0) for name in REAL_TIME_SCORES}
+        totals[method].add_values(block, {"n": known} | values)
+
+
+def _score(
+    ensembles: list[StoredEnsemble], references: list[StoredEnsemble], truth: Gauges, cross_validated: bool
+) -> Comparison:
     cases, sites = ensembles[0].cases, truth.sites
     grids = {one: GridStatistics(one.store, sites) for one in [*ensembles, *references]}
     baselines = list(dict.fromkeys(baseline for ensemble in ensembles for baseline in ensemble.baselines))
@@ -112,6 +147,7 @@ def _score(ensembles: list[StoredEnsemble], references: list[StoredEnsemble], tr
     thresholds = _thresholds(truth, cases)
     observed = Statistics(cases, sites, 1, thresholds)
     statistics: dict[Method, Statistics] = {}
+    real_time = _in_real_time(ensembles, cases, sites)
     readings, missing = 0, Counter[Method]()
     members = max(MEMBERS, *(one.store.members for one in grids))
     for block in blocks(len(cases), members * max(len(sites) * (2 * len(grids) + len(baselines)), len(sites.pairs[0]))):
@@ -131,7 +167,10 @@ def _score(ensembles: list[StoredEnsemble], references: list[StoredEnsemble], tr
             if method not in statistics:
                 statistics[method] = Statistics(cases, sites, values.shape[-1], thresholds)
             statistics[method].add(block, values, shared)
-    return Comparison(ensembles, cases, truth, thresholds, statistics, grids, observed, readings, +missing)
+        _add_real_time(real_time, block, {one: _redrawn(one, drawn[one], some, sites) for one in real_time}, shared)
+    return Comparison(
+        ensembles, cases, truth, thresholds, statistics, grids, observed, readings, +missing, real_time, cross_validated
+    )
 
 
 def _thresholds(truth: Gauges, cases: Cases) -> np.ndarray:

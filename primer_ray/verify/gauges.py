@@ -42,3 +42,10 @@ def prepared_gauges(prepared: Prepared, roles: Collection[str], source: str | No
         return np.hstack([prepared.gauges(name, prepared.steps_at(starts), roles) for name in tables])
 
     return Gauges(sites, read)
+
+
+def withheld_gauges(fold: Prepared) -> Gauges:
+    """The test stations of a fold of cross-validation, which always has some."""
+    gauges = prepared_gauges(fold, ["test"])
+    assert gauges is not None
+    return gauges

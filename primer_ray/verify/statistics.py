@@ -1,5 +1,7 @@
 """Sums from which every score follows. They add up over blocks of cases, so members are never kept."""
 
+from collections.abc import Collection, Mapping
+
 import numpy as np
 
 from primer_ray.verify import scores
@@ -12,41 +14,21 @@ from primer_ray.verify.stores import Store
 # Classes of spread in mm, a factor of two apart.
 _SPREAD_EDGES = 2.0 ** np.arange(-6, 11)
 _LEAST_FOR_PATTERN = 3  # stations; two always correlate perfectly
-_BY_CASE = (*scores.SCORES, "n", "rain", "squared_error", "expected_error", "areal_crps", "variogram", "pairs")
+_ONLY_BY_CASE = ("squared_error", "expected_error", "areal_crps", "variogram", "pairs")
+REAL_TIME_SCORES = ("crps", "mae")
 
 
-class Statistics:
-    """One method's sums over one sample of readings.
+class Totals:
+    """Sums of values that each reading has, by case and by station. Means and their intervals follow from them.
 
     Attributes:
         by_case: For each case, sums over its `n` stations, or for `variogram` over its `pairs`.
-        by_site: `n`, `rain` and each of `SCORES`, summed over cases.
-        pattern: For each case, the correlation across stations of the ensemble mean with the readings.
-        peak: For each case, the highest ensemble mean at a station.
-        member_error: Each member's absolute error, summed.
-        ranks: How often the reading took each rank among the members.
-        brier: For each threshold, the sum of the Brier score.
-        reliability: (threshold, cases or hits, members at or above the threshold).
-        by_spread: (count, expected squared error or squared error; class of spread).
-        moments, pair_moments: Of the mean with the reading; of members at the two stations of each pair.
-        intensities, envelope: Histograms of all members' values, and of the wettest member's.
+        by_site: For each station, sums over its `n` cases.
     """
 
-    def __init__(self, cases: Cases, sites: Sites, members: int, thresholds: np.ndarray) -> None:
-        self.members, self._thresholds, self._pairs = members, thresholds, sites.pairs
-        self.by_case = {name: np.zeros(len(cases)) for name in _BY_CASE}
-        self.by_site = {name: np.zeros(len(sites)) for name in (*scores.SCORES, "n", "rain")}
-        self.pattern = np.full(len(cases), np.nan)
-        self.peak = np.zeros(len(cases))
-        self.member_error = np.zeros(members)
-        self.ranks = np.zeros(members + 1)
-        self.brier = np.zeros(len(thresholds))
-        self.reliability = np.zeros((len(thresholds), 2, members + 1))
-        self.by_spread = np.zeros((3, len(_SPREAD_EDGES) + 1))
-        self.moments = np.zeros(6)
-        self.pair_moments = np.zeros((6, len(sites.pairs[0])))
-        self.intensities, self.envelope = Intensities(), Intensities()
-        self.persistence = Persistence(cases.follows())
+    def __init__(self, cases: Cases, sites: Sites, names: Collection[str]) -> None:
+        self.by_case = {name: np.zeros(len(cases)) for name in ("n", *names)}
+        self.by_site = {name: np.zeros(len(sites)) for name in ("n", *names)}
 
     @property
     def n(self) -> int:
@@ -67,6 +49,48 @@ class Statistics:
         """One of `by_site`, averaged at each station."""
         return scores.ratio(self.by_site[score], self.by_site["n"])
 
+    def add_values(self, block: slice, values: Mapping[str, np.ndarray]) -> None:
+        """Add (case, site) by name, for the next block of cases. NaN counts as nothing."""
+        for name, value in values.items():
+            self.by_case[name][block] = np.nansum(value, axis=1)
+        for name, total in self.by_site.items():
+            total += np.nansum(values[name], axis=0)
+
+
+class Statistics(Totals):
+    """One method's sums over one sample of readings.
+
+    Attributes:
+        crps_by_lead: The CRPS summed for each lead time, ascending, and station, (lead, site).
+        pattern: For each case, the correlation across stations of the ensemble mean with the readings.
+        peak: For each case, the highest ensemble mean at a station.
+        member_error: Each member's absolute error, summed.
+        ranks: How often the reading took each rank among the members.
+        brier: For each threshold, the sum of the Brier score.
+        reliability: (threshold, cases or hits, members at or above the threshold).
+        by_spread: (count, expected squared error or squared error; class of spread).
+        moments, pair_moments: Of the mean with the reading; of members at the two stations of each pair.
+        intensities, envelope: Histograms of all members' values, and of the wettest member's.
+    """
+
+    def __init__(self, cases: Cases, sites: Sites, members: int, thresholds: np.ndarray) -> None:
+        super().__init__(cases, sites, (*scores.SCORES, "rain"))
+        self.members, self._thresholds, self._pairs = members, thresholds, sites.pairs
+        self.by_case |= {name: np.zeros(len(cases)) for name in _ONLY_BY_CASE}
+        leads, self._lead = np.unique(cases.lead, return_inverse=True)
+        self.crps_by_lead = np.zeros((len(leads), len(sites)))
+        self.pattern = np.full(len(cases), np.nan)
+        self.peak = np.zeros(len(cases))
+        self.member_error = np.zeros(members)
+        self.ranks = np.zeros(members + 1)
+        self.brier = np.zeros(len(thresholds))
+        self.reliability = np.zeros((len(thresholds), 2, members + 1))
+        self.by_spread = np.zeros((3, len(_SPREAD_EDGES) + 1))
+        self.moments = np.zeros(6)
+        self.pair_moments = np.zeros((6, len(sites.pairs[0])))
+        self.intensities, self.envelope = Intensities(), Intensities()
+        self.persistence = Persistence(cases.follows())
+
     def add(self, block: slice, members: np.ndarray, observed: np.ndarray) -> None:
         """Add (case, site, member) for the next block of cases, wherever `observed` is not NaN."""
         known = np.isfinite(observed)
@@ -79,10 +103,8 @@ class Statistics:
             "squared_error": (mean - observed) ** 2,
             "expected_error": scores.expected_error(members),
         }
-        for name, value in values.items():
-            self.by_case[name][block] = np.nansum(value, axis=1)
-        for name, total in self.by_site.items():
-            total += np.nansum(values[name], axis=0)
+        self.add_values(block, values)
+        np.add.at(self.crps_by_lead, self._lead[block], np.nan_to_num(values["crps"]))
         by_case = scores.moments(mean, observed, axis=1)
         self.moments += by_case.sum(1)
         self.peak[block] = np.fmax.reduce(mean, axis=1, initial=0)
@@ -149,6 +171,8 @@ class GridStatistics:
 
     def read(self, cases: Cases) -> np.ndarray:
         """The members in the cell that holds each station, (case, site, member). Read each case once."""
+        if not self._store.has_fields:
+            return self._store.at_cells(cases, self._sites)
         parts = []
         for fields in self._store.stream(cases):
             self.mean.add(fields.mean(1))

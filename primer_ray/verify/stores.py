@@ -1,6 +1,7 @@
 """Reading an ensemble store of the documented layout, whoever wrote it.
 
-A store holds `precipitation` on cells, and may hold `point_precipitation` at named positions as well.
+A store holds `precipitation` on cells, and may hold `point_precipitation` at named positions as well. One from
+cross-validation has no fields: it holds the points, and as `cell_precipitation` the cells that they lie in.
 """
 
 import json
@@ -20,6 +21,8 @@ from primer_ray.store.ensembles import FORMAT_VERSION
 from primer_ray.verify.cases import Cases, blocks
 from primer_ray.verify.sites import Sites
 
+GRID, POINTS = "precipitation", "point_precipitation"
+CELLS, REAL_TIME = "cell_precipitation", "real_time_precipitation"  # both on the dimensions of `POINTS`
 _FIELD = ("member", "lat", "lon")
 _LAYOUTS = (("time", *_FIELD), ("init_time", "lead_time", *_FIELD), _FIELD)
 _SAME_PLACE = 1e-4  # degrees, about 10 m: more than single precision loses, less than a station is moved by
@@ -67,37 +70,40 @@ def _check_units(url: str, rain: xr.DataArray) -> None:
         raise InputError(f"{url}: `{rain.name}` is in {units!r}. Write it in 'mm', as sums over each interval.")
 
 
-def _checked_rain(url: str, dataset: xr.Dataset) -> xr.DataArray:
+def _checked_rain(url: str, dataset: xr.Dataset) -> xr.DataArray | None:
+    """The fields; None for a store from cross-validation."""
     storage.require_format(url, dataset.attrs.get("format_version", FORMAT_VERSION), FORMAT_VERSION)
-    dimensions = set(dataset["precipitation"].dims) if "precipitation" in dataset else set()
+    dimensions = set(dataset[GRID].dims) if GRID in dataset else set()
+    if at_stations := GRID not in dataset and POINTS in dataset and CELLS in dataset:
+        dimensions = set(dataset[CELLS].dims) - {"point"} | {"lat", "lon"}
     layout = next((layout for layout in _LAYOUTS if set(layout) == dimensions), None)
     if layout is None:
         layouts = " or ".join(f"({', '.join(layout)})" for layout in _LAYOUTS)
         raise InputError(f"{url} is not an ensemble store. It needs `precipitation` on {layouts}.")
-    rain = dataset["precipitation"].transpose(*layout)
-    _check_units(url, rain)
     for axis, kinds in {"time": "M", "init_time": "M", "lead_time": "m", "lat": "fi", "lon": "fi"}.items():
         if axis not in layout:
             continue
-        if axis not in rain.coords or rain[axis].dtype.kind not in kinds or not rain.indexes[axis].is_unique:
+        if axis not in dataset.coords or dataset[axis].dtype.kind not in kinds or not dataset.indexes[axis].is_unique:
             raise InputError(f"{url}: `{axis}` is absent, repeats a value or has no CF units. Write it again.")
-        if axis in ("lat", "lon") and not rain.indexes[axis].is_monotonic_increasing:
+        if axis in ("lat", "lon") and not dataset.indexes[axis].is_monotonic_increasing:
             raise InputError(f"{url}: `{axis}` does not ascend. Sort the store along it.")
-    return rain
-
-
-def _checked_points(url: str, dataset: xr.Dataset, rain: xr.DataArray) -> xr.DataArray | None:
-    if "point_precipitation" not in dataset:
+    if at_stations:
         return None
-    points, layout = dataset["point_precipitation"], (*map(str, rain.dims[:-2]), "point")
-    placed = all(name in dataset and dataset[name].dims == ("point",) for name in ("point", "point_lat", "point_lon"))
+    _check_units(url, dataset[GRID])
+    return dataset[GRID].transpose(*layout)
+
+
+def _checked_points(url: str, dataset: xr.Dataset, name: str, events: tuple[str, ...]) -> xr.DataArray:
+    """A variable at the points. `events` are the store's dimensions of time."""
+    points, layout = dataset[name], (*events, "member", "point")
+    placed = all(one in dataset and dataset[one].dims == ("point",) for one in ("point", "point_lat", "point_lon"))
     if set(points.dims) != set(layout) or not placed:
         raise InputError(
-            f"{url}: `point_precipitation` must lie on ({', '.join(layout)}), with the coordinates `point`, "
+            f"{url}: `{name}` must lie on ({', '.join(layout)}), with the coordinates `point`, "
             "`point_lat` and `point_lon`. Write it so, or leave it out."
         )
     _check_units(url, points)
-    return points.transpose(*layout).assign_coords({name: dataset[name].load() for name in ("point_lat", "point_lon")})
+    return points.transpose(*layout).assign_coords({one: dataset[one].load() for one in ("point_lat", "point_lon")})
 
 
 class Store:
@@ -115,14 +121,19 @@ class Store:
         self.url = url
         self.attributes: dict[str, Any] = dataset.attrs
         self._rain = _checked_rain(url, dataset)
-        self._points = _checked_points(url, dataset, self._rain)
+        held = dataset[CELLS] if self._rain is None else self._rain
+        events = tuple(axis for axis in ("time", "init_time", "lead_time") if axis in held.dims)
+        self._at_points = {
+            name: _checked_points(url, dataset, name, events) for name in (POINTS, CELLS, REAL_TIME) if name in dataset
+        }
+        self._points = self._at_points.get(POINTS)
         # By way of their shortest decimals, so that single-precision centres give edges on round numbers too.
-        self.lat, self.lon = (self._rain[axis].to_numpy().astype(str).astype(float) for axis in ("lat", "lon"))
-        self.members = self._rain.sizes["member"]
+        self.lat, self.lon = (dataset[axis].to_numpy().astype(str).astype(float) for axis in ("lat", "lon"))
+        self.members = held.sizes["member"]
         self.cases: Cases | None = None
-        if "time" in self._rain.dims:
+        if "time" in events:
             self.cases = Cases.of_steps(np.sort(dataset["time"].values), self._interval(dataset, interval))
-        elif "init_time" in self._rain.dims:
+        elif events:
             init_time, lead_time = np.sort(dataset["init_time"].values), np.sort(dataset["lead_time"].values)
             self.cases = Cases.of_forecast(init_time, lead_time, self._interval(dataset, interval))
 
@@ -139,6 +150,21 @@ class Store:
                 "Write the store again, with the interval of the other data."
             )
         return lengths[0].astype("timedelta64[s]")
+
+    @property
+    def has_fields(self) -> bool:
+        return self._rain is not None
+
+    @property
+    def has_real_time(self) -> bool:
+        """Whether it also holds its points as they were known without the next step's background."""
+        return REAL_TIME in self._at_points
+
+    @property
+    def _fields(self) -> xr.DataArray:
+        if self._rain is None:
+            raise InputError(f"{self.url} is from cross-validation, and holds rain at stations alone, not fields.")
+        return self._rain
 
     @property
     def simulated(self) -> bool:
@@ -185,7 +211,7 @@ class Store:
     def fields(self, cases: Cases, members: int | None = None) -> np.ndarray:
         """(case, member, lat, lon), for all members or the first few."""
         with self._reading():
-            return read_cases(self._rain.isel(member=slice(members)), cases)
+            return read_cases(self._fields.isel(member=slice(members)), cases)
 
     def stream(self, cases: Cases) -> Iterator[np.ndarray]:
         """The same, a few cases at a time."""
@@ -196,7 +222,7 @@ class Store:
         """Draws from a prior, (member, lat, lon), a few at a time."""
         for block in blocks(self.members, self.lat.size * self.lon.size):
             with self._reading():
-                draws = self._rain[block].to_numpy()
+                draws = self._fields[block].to_numpy()
             yield draws
 
     def in_cells(self, fields: np.ndarray, sites: Sites) -> np.ndarray:
@@ -205,18 +231,27 @@ class Store:
         members = np.where((rows < 0) | (columns < 0), np.nan, fields[..., rows, columns])
         return np.ascontiguousarray(members.mT, np.float32)
 
+    def at_points(self, variable: str, cases: Cases, sites: Sites) -> np.ndarray:
+        """One of the variables at points, (case, site, member); NaN for a station that has no point."""
+        index, stored = self.points(sites), self._at_points[variable]
+        with self._reading():
+            parts = blocks(len(cases), self.members * stored.sizes["point"])
+            own = np.concatenate([read_cases(stored, cases[part])[..., index].mT for part in parts])
+        return np.where(index[:, None] >= 0, own, np.nan).astype(np.float32, order="C")
+
     def with_points(self, cells: np.ndarray, cases: Cases, sites: Sites) -> np.ndarray:
         """What `in_cells` gave, with a station's own point in place of its cell wherever that has all its members."""
-        index = self.points(sites)
-        if self._points is None or (index < 0).all():
+        if (self.points(sites) < 0).all():
             return cells
-        with self._reading():
-            parts = blocks(len(cases), self.members * self._points.sizes["point"])
-            own = np.concatenate([read_cases(self._points, cases[part])[..., index].mT for part in parts])
-        usable = (index >= 0) & np.isfinite(own).all(-1)
-        return np.where(usable[..., None], own, cells).astype(np.float32)
+        own = self.at_points(POINTS, cases, sites)
+        return np.where(np.isfinite(own).all(-1, keepdims=True), own, cells)
+
+    def at_cells(self, cases: Cases, sites: Sites) -> np.ndarray:
+        """The cell that holds each station, (case, site, member)."""
+        if not self.has_fields:
+            return self.at_points(CELLS, cases, sites)
+        return np.concatenate([self.in_cells(fields, sites) for fields in self.stream(cases)])
 
     def draw(self, cases: Cases, sites: Sites) -> np.ndarray:
         """Members at stations, (case, site, member): at a station's own point if there is one, or else in its cell."""
-        cells = np.concatenate([self.in_cells(fields, sites) for fields in self.stream(cases)])
-        return self.with_points(cells, cases, sites)
+        return self.with_points(self.at_cells(cases, sites), cases, sites)

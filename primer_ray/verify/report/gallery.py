@@ -21,7 +21,8 @@ logger = logging.getLogger(__name__)
 _OF_A_COMPARISON: dict[str, list[tuple[str, str, Callable[[Comparison], ReportFigure]]]] = {
     "Where and when it gains": [
         ("mean_rain", "Mean rain, raw and merged", events.mean_rain),
-        ("lead_time", "Skill by lead time", skill.by_lead_time),
+        ("lead_time", "Error by lead time", skill.by_lead_time),
+        ("horizon", "Skill against climatology", skill.against_climatology),
         ("delta_raw", "Gain over the raw background", gains.against_raw),
         ("delta_baseline", "Gain over the reference ensemble", gains.against_reference),
         ("delta_rival", "Gain over the strongest baseline", gains.against_baseline),
@@ -45,6 +46,8 @@ _OF_A_COMPARISON: dict[str, list[tuple[str, str, Callable[[Comparison], ReportFi
         ("autocorrelation", "Autocorrelation in time", realism.autocorrelation),
     ],
 }
+_OF_FORECASTS = (skill.by_lead_time, skill.against_climatology)
+_OF_FIELDS = (events.wettest_case, events.heaviest_reading, realism.spectra)
 
 
 @dataclass(frozen=True)
@@ -73,11 +76,12 @@ def _exhibit(study: Study, name: str, title: str, draw: Callable[[], ReportFigur
 
 def comparison_exhibits(study: Study, comparison: Comparison) -> dict[str, list[Exhibit]]:
     """The figures of one sample, under their headings."""
+    has_fields = all(one.store.has_fields for one in comparison.ensembles)
     return {
         heading: [
             _exhibit(study, f"{comparison.name}_{name}", title, partial(draw, comparison))
             for name, title, draw in figures
-            if comparison.cases.is_forecast or draw is not skill.by_lead_time
+            if (comparison.cases.is_forecast or draw not in _OF_FORECASTS) and (has_fields or draw not in _OF_FIELDS)
         ]
         for heading, figures in _OF_A_COMPARISON.items()
     }
@@ -95,6 +99,7 @@ def unscored_exhibits(study: Study, ensembles: list[StoredEnsemble]) -> list[Exh
     return [
         _exhibit(study, f"{one.name}_case", f"A wet step of {one.name}", partial(_unscored_case, one))
         for one in ensembles
+        if one.store.has_fields
     ]
 
 

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from primer_ray.data.spreadsheets import as_text
-from primer_ray.verify.bootstrap import mean_interval, ratio_interval
+from primer_ray.verify.bootstrap import Sums, mean_interval, ratio_interval
 from primer_ray.verify.comparison import Comparison
 from primer_ray.verify.diagnostics.climate import Climate
 from primer_ray.verify.report.summary import PAPER_CLIMATE
 from primer_ray.verify.scores import SCORES, kge, ratio
-from primer_ray.verify.statistics import Statistics
-from primer_ray.verify.study import Baseline, StoredEnsemble, Study
+from primer_ray.verify.statistics import REAL_TIME_SCORES, Statistics, Totals
+from primer_ray.verify.study import Baseline, Folds, StoredEnsemble, Study
 
 FORMAT_VERSION = 1
 SEASONS = ("Dec-Feb", "Mar-May", "Jun-Aug", "Sep-Nov")
@@ -35,6 +35,8 @@ def all_scores(study: Study, comparisons: list[Comparison], climates: list[Clima
         "priors": {climate.prior.name: _prior(climate) for climate in climates},
         "notes": study.notes,
     }
+    if study.folds:
+        scores["folds"] = study.folds.roles
     for position, comparison in enumerate(comparisons):
         names = {one: _baseline_name(one, comparison, comparisons[:position]) for one in comparison.baselines}
         scores["samples"][comparison.name] = _sample(comparison, names)
@@ -45,14 +47,14 @@ def all_scores(study: Study, comparisons: list[Comparison], climates: list[Clima
     return _plain(scores)
 
 
-def station_table(comparisons: list[Comparison]) -> str:
+def station_table(comparisons: list[Comparison], folds: Folds | None = None) -> str:
     """The content of `stations.csv`: one row for each ensemble and test station."""
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow(_COLUMNS.split())
+    writer.writerow(_COLUMNS.split() + ["fold"] * bool(folds))
     for comparison in comparisons:
         for ensemble in comparison.ensembles:
-            writer.writerows(_station_rows(comparison, ensemble))
+            writer.writerows(_station_rows(comparison, ensemble, folds))
     return text.getvalue()
 
 
@@ -78,6 +80,30 @@ def by_lead(comparison: Comparison, ours: Statistics, raw: Statistics | None = N
         "mae": each(ours, "mae"),
         "spread_skill": np.sqrt(ratio(each(ours, "expected_error"), each(ours, "squared_error"))),
     } | ({"raw_crps": each(raw, "crps")} if raw else {})
+
+
+def skill_by_lead(comparison: Comparison, ours: Statistics) -> dict[str, Any]:
+    """A forecast's CRPS skill against climatology at each lead time, and from which on it has none.
+
+    It has skill where the interval lies above zero, or, with too few starts for an interval, where the estimate does.
+    Compare the forecast skill horizon of Buizza and Leutbecher (2015), Q. J. R. Meteorol. Soc. 141.
+    """
+    if (climatology := comparison.climatology()) is None:
+        return {}
+    theirs, hours = comparison.statistics[climatology], comparison.cases.lead_hours
+    leads, skills, intervals = np.unique(hours), [], []
+    for number, lead in enumerate(leads):
+        by_station = ours.crps_by_lead[number], theirs.crps_by_lead[number]
+        skill, interval = _skill(comparison, ours, theirs, hours == lead, by_station)
+        skills.append(skill)
+        intervals.append(interval)
+    skilful = np.array([(one[0] if one else skill) > 0 for skill, one in zip(skills, intervals, strict=True)])
+    beyond = leads[np.isfinite(skills) & (leads > leads[skilful].max(initial=-np.inf))]
+    return {
+        "climatology_skill": skills,
+        "climatology_skill_interval": intervals,
+        "no_skill_from_hours": beyond[0] if len(beyond) else None,
+    }
 
 
 def _scores(comparison: Comparison, ours: Statistics, raw: Statistics | None = None) -> dict[str, Any]:
@@ -108,20 +134,52 @@ def _scores(comparison: Comparison, ours: Statistics, raw: Statistics | None = N
     return scores | ({"by_lead": by_lead(comparison, ours, raw)} if comparison.cases.is_forecast else {})
 
 
-def _difference(comparison: Comparison, ours: Statistics, theirs: Statistics) -> dict[str, Any]:
+def _by_step(comparison: Comparison, values: np.ndarray) -> np.ndarray:
+    """Sums of the cases' values. Forecasts that are valid at the same time meet the same weather, so count as one."""
+    return np.bincount(np.unique(comparison.cases.start, return_inverse=True)[1], values)
+
+
+def _skill(
+    comparison: Comparison, ours: Totals, theirs: Totals, chosen: np.ndarray, by_station: Sums
+) -> tuple[float, tuple[float, float] | None]:
+    """Our CRPS skill against theirs in the chosen cases, and its interval. `by_station` are the CRPS's sums there."""
+    scored = _by_step(comparison, ours.by_case["n"] * chosen) > 0
+    above, below = (_by_step(comparison, one.by_case["crps"] * chosen)[scored] for one in (ours, theirs))
+    interval = ratio_interval(above, below, by_station if comparison.cross_validated else None)
+    return float(1 - ratio(above.sum(), below.sum())), interval and (1 - interval[1], 1 - interval[0])
+
+
+def _gains(comparison: Comparison, ours: Totals, theirs: Totals, names: tuple[str, ...]) -> dict[str, Any]:
     """Their scores minus ours, and our CRPS skill against theirs, so that positive is always better."""
-    # Forecasts that are valid at the same time meet the same weather, so they are resampled together.
-    _, step = np.unique(comparison.cases.start, return_inverse=True)
     found: dict[str, Any] = {}
-    for score in COMPARED:
-        totals = np.bincount(step, theirs.by_case[score] - ours.by_case[score])
+    for score in names:
+        totals = _by_step(comparison, theirs.by_case[score] - ours.by_case[score])
+        by_station = None
+        if comparison.cross_validated and score in ours.by_site:
+            by_station = theirs.by_site[score] - ours.by_site[score], ours.by_site["n"]
         found[f"delta_{score}"] = theirs.mean(score) - ours.mean(score)
-        found[f"delta_{score}_interval"] = mean_interval(totals, np.bincount(step, ours.counts(score)))
-    scored = np.bincount(step, ours.counts("crps")) > 0
-    interval = ratio_interval(*(np.bincount(step, one.by_case["crps"])[scored] for one in (ours, theirs)))
-    return found | {
-        "crps_skill": 1 - ratio(ours.mean("crps"), theirs.mean("crps")),
-        "crps_skill_interval": interval and (1 - interval[1], 1 - interval[0]),
+        found[f"delta_{score}_interval"] = mean_interval(totals, _by_step(comparison, ours.counts(score)), by_station)
+    every = np.ones(len(comparison.cases), bool)
+    skill, interval = _skill(comparison, ours, theirs, every, (ours.by_site["crps"], theirs.by_site["crps"]))
+    return found | {"crps_skill": skill, "crps_skill_interval": interval}
+
+
+def _real_time(comparison: Comparison, ensemble: StoredEnsemble, names: dict[Baseline, str]) -> dict[str, Any]:
+    """An ensemble and its baselines, all without the next step's background."""
+    totals, ours = comparison.real_time, comparison.real_time[ensemble]
+
+    def means(one: Totals) -> dict[str, float]:
+        return {score: one.mean(score) for score in REAL_TIME_SCORES}
+
+    rivals = {
+        names[one]: means(totals[one]) | _gains(comparison, ours, totals[one], REAL_TIME_SCORES)
+        for one in ensemble.baselines
+    }
+    return {"n": ours.n, **means(ours), "rivals": rivals}
+
+
+def _difference(comparison: Comparison, ours: Statistics, theirs: Statistics) -> dict[str, Any]:
+    return _gains(comparison, ours, theirs, COMPARED) | {
         "stations_worse": (ours.by_site["crps"] > theirs.by_site["crps"]).sum(),
         "seasons_worse": [
             name for name, cases in seasons(comparison).items() if ours.mean("crps", cases) > theirs.mean("crps", cases)
@@ -142,8 +200,14 @@ def _ensemble(comparison: Comparison, ensemble: StoredEnsemble, names: dict[Base
     ours, raw = statistics[ensemble], statistics[ensemble.raw] if ensemble.raw else None
     others = [one for one in comparison.grids if one is not ensemble]
     at_points = (ensemble.store.points(comparison.truth.sites) >= 0) & (ours.by_site["n"] > 0)
+    at_points &= ensemble.about.get("method") != "sdedit"  # whose points, in a cross-validation, are its cells
+    scores = _scores(comparison, ours, raw)
+    if comparison.cases.is_forecast:
+        scores["by_lead"] |= skill_by_lead(comparison, ours)
+    if ensemble in comparison.real_time and comparison.real_time[ensemble].n:
+        scores["real_time"] = _real_time(comparison, ensemble, names)
     return (
-        _scores(comparison, ours, raw)
+        scores
         | {"crps_cells": grid.crps, "stations_at_points": at_points.sum()}
         | {f"delta_{score}": raw.mean(score) - ours.mean(score) if raw else None for score in ("mae", "crps")}
         | ensemble.about
@@ -181,13 +245,14 @@ def _prior(climate: Climate) -> dict[str, Any]:
     }
 
 
-def _station_rows(comparison: Comparison, ensemble: StoredEnsemble) -> Iterator[list[Any]]:
+def _station_rows(comparison: Comparison, ensemble: StoredEnsemble, folds: Folds | None) -> Iterator[list[Any]]:
     ours, sites = comparison.statistics[ensemble], comparison.truth.sites
     columns = [sites.lat, sites.lon, ours.by_site["n"].astype(int), ours.at_sites("mae"), ours.at_sites("crps")]
     for other in (ensemble.raw, next(iter(comparison.references(ensemble)), None)):
         for score in ("mae", "crps"):
             theirs = comparison.statistics[other].at_sites(score) if other else np.nan
             columns.append(theirs - ours.at_sites(score))
+    columns += [folds.of_station] if folds else []
     for name, *numbers in zip(sites.names, *columns, strict=True):
         yield [as_text(ensemble.name), as_text(name), *_plain(numbers)]
 

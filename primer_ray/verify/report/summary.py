@@ -13,6 +13,7 @@ PAPER_CLIMATE = {"mean": 0.85, "deviation": 0.75}
 SIMULATED = "The data are simulated: these scores say nothing of real rain."
 _ACCEPTABLE = (0.85, 1.15)  # beyond these, the spread-skill ratio or the bias would mislead a user
 _NO_ERROR = 1e-9  # mm
+_EVIDENCE = ("background", "gauges", "stations")
 
 
 def summary_lines(scores: Scores) -> list[str]:
@@ -36,7 +37,10 @@ def headlines(scores: Scores) -> list[str]:
 
 def remarks(scores: Scores) -> list[str]:
     """Where each ensemble is weak, what was left out, and how like its source each prior is."""
-    lines = [f"{name}: {' '.join(_details(name, scores))}" for name in scores["ensembles"]]
+    lines = []
+    for name, ours in scores["ensembles"].items():
+        lines += [f"{name}: {sentence}" for sentence in (*_horizon(ours), *_in_real_time(ours))]
+    lines += [f"{name}: {' '.join(_details(name, scores))}" for name in scores["ensembles"]]
     lines += [caveat for sample in scores["samples"].values() for caveat in _caveats(sample)]
     return lines + [_climate(name, prior) for name, prior in scores["priors"].items()] + scores["notes"]
 
@@ -88,7 +92,7 @@ def _alike(ours: Scores, theirs: Scores, *keys: str) -> bool:
 def _peers(name: str, scores: Scores) -> list[str]:
     """The other ensembles with the same evidence that were scored on the same readings, best first."""
     ensembles, versus = scores["ensembles"], scores["ensembles"][name]["versus"]
-    alike = [other for other in versus if _alike(ensembles[name], ensembles.get(other, {}), "background", "gauges")]
+    alike = [other for other in versus if _alike(ensembles[name], ensembles.get(other, {}), *_EVIDENCE)]
     return sorted(alike, key=lambda other: versus[other]["delta_crps"])
 
 
@@ -112,10 +116,51 @@ def _margin(ours: Scores, difference: Scores, other: str) -> str:
     )
 
 
+def lead_name(hours: float) -> str:
+    """`day 3` for the step that ends 72 hours after a forecast's start; `30 h` where that is not whole days."""
+    return f"{hours:g} h" if hours % 24 else f"day {hours / 24:g}"
+
+
+def _horizon(ours: Scores) -> Iterator[str]:
+    """How far ahead a forecast beats climatology."""
+    leads = ours.get("by_lead", {})
+    columns = (leads.get(key, ()) for key in ("lead_hours", "climatology_skill", "climatology_skill_interval"))
+    scored = [(hours, skill, interval) for hours, skill, interval in zip(*columns, strict=False) if skill is not None]
+    if not scored:
+        return
+    none_from = leads["no_skill_from_hours"]
+    before = [one for one in scored if none_from is None or one[0] < none_from]
+    if not before:
+        yield (
+            f"it has no clear skill against climatology at any lead time, from {lead_name(none_from)} on "
+            f"(CRPS skill {scored[0][1]:.1%} there)."
+        )
+        return
+    ends = " and ".join(dict.fromkeys(f"{one[1]:.1%} at {lead_name(one[0])}" for one in (before[0], before[-1])))
+    doubtful = [lead_name(hours) for hours, skill, interval in before if (interval[0] if interval else skill) <= 0]
+    gaps = f", though not clear at {_listed(doubtful)}" if doubtful else ""
+    end = "That is its longest lead time that was scored."
+    if none_from is not None:
+        end = f"From {lead_name(none_from)} on it has none that stands out from chance."
+    unsure = " There are too few starts to say how sure that is." if any(not one[2] for one in scored) else ""
+    yield f"its CRPS skill against climatology is {ends}{gaps}. {end}{unsure}"
+
+
+def _in_real_time(ours: Scores) -> Iterator[str]:
+    if not (early := ours.get("real_time")):
+        return
+    opening = "in real time, without the next step's background,"
+    if baselines := _strongest_first(early):
+        yield f"{opening} it {_margin(early, early['rivals'][baselines[0]], baselines[0])}."
+    else:
+        yield f"{opening} its CRPS is {number(early['crps'])} mm."
+
+
 def _details(name: str, scores: Scores) -> Iterator[str]:
     ours = scores["ensembles"][name]
     stations = scores["samples"][ours["sample"]]["stations"]
-    yield f"scored on {ours['n']:,} readings at {stations:,} test stations."
+    where = f"stations, each withheld in one of {len(scores['folds'])} folds" if "folds" in scores else "test stations"
+    yield f"scored on {ours['n']:,} readings at {stations:,} {where}."
     if (points := ours.get("stations_at_points")) and ours["crps_cells"] is not None:
         which = "their exact positions" if points == stations else f"the exact positions of {points:,} of them"
         yield f"It is read at {which}; read from its cells, its CRPS is {number(ours['crps_cells'])} mm."
@@ -123,7 +168,7 @@ def _details(name: str, scores: Scores) -> Iterator[str]:
         yield from _against_baselines(ours, scores["baselines"], stations)
     for reference in ours["baseline_priors"]:
         # With another method or other gauges as well, the gap would not be the prior's doing.
-        if ours["rivals"] and _alike(ours, scores["ensembles"].get(reference, {}), "method", "gauges"):
+        if ours["rivals"] and _alike(ours, scores["ensembles"].get(reference, {}), "method", *_EVIDENCE):
             yield f"It {_margin(ours, ours['versus'][reference], f'its reference ensemble, {reference}')}."
     yield from _faults(ours)
 

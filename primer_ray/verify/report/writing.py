@@ -67,15 +67,15 @@ def _page(study: Study, scores: dict[str, Any], by_sample: dict[str, Sections], 
 def write_report(study: Study, folder: str) -> dict[str, Any]:
     """Write `index.html`, `figures/`, `stations.csv` and `scores.json`; return the content of the last."""
     _refuse_foreign_files(folder)
-    comparisons = compare(study.ensembles, study.truth) if study.truth else []
+    comparisons = compare(study.ensembles, study.truth, bool(study.folds)) if study.truth else []
     climates = [compare_climate(prior) for prior in study.priors]
     scores = results.all_scores(study, comparisons, climates)
 
     logger.info("Drawing figures")
     by_sample = {one.name: gallery.comparison_exhibits(study, one) for one in comparisons if one.observed.n}
-    unscored = [one for one in study.ensembles if one.name not in scores["ensembles"]]
+    unscored = [one for one in study.ensembles if one.name not in scores["ensembles"]] + study.unscored
     others = {
-        "Ensembles that could not be scored": gallery.unscored_exhibits(study, unscored),
+        "Ensembles that are not scored": gallery.unscored_exhibits(study, unscored),
         "The model": gallery.model_exhibits(study, climates),
     }
     exhibits = [one for part in (*by_sample.values(), others) for group in part.values() for one in group]
@@ -83,7 +83,7 @@ def write_report(study: Study, folder: str) -> dict[str, Any]:
     scores["figures"] = list(figures)
 
     files = {f"figures/{name}": png for name, png in figures.items()}
-    files["stations.csv"] = results.station_table(comparisons).encode()
+    files["stations.csv"] = results.station_table(comparisons, study.folds).encode()
     files["index.html"] = _page(study, scores, by_sample, others).encode()
     _replace(folder, files, scores)
     return scores

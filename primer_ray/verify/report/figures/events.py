@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
 
 from primer_ray.verify.cases import Cases, blocks
 from primer_ray.verify.comparison import Comparison
@@ -15,6 +16,7 @@ from primer_ray.verify.study import StoredEnsemble
 
 SERIES_STEPS = 60  # more could not be told apart across the page
 _MOST_ROWS = 5  # of maps in one figure
+_BAR: dict = {"location": "bottom", "shrink": 0.6, "aspect": 40, "pad": 0.02}
 
 
 def _when(case: Cases) -> str:
@@ -60,7 +62,7 @@ def case_panels(ensembles: list[StoredEnsemble], case: Cases, truth: Gauges | No
             axes.set_title("gauges", fontsize=8.5)
         for axes in free:
             axes.set_visible(False)
-    figure.colorbar(image, ax=grid, location="bottom", shrink=0.6, aspect=40, pad=0.02, format="%g", label="mm")
+    figure.colorbar(image, ax=grid, format="%g", label="mm", **_BAR)
     dots = " Circles are test gauges; triangles were assimilated." if truth else ""
     return ReportFigure(
         figure,
@@ -83,28 +85,61 @@ def _mean_fields(comparison: Comparison) -> dict[str, tuple[StoredEnsemble, np.n
     return maps
 
 
-def mean_rain(comparison: Comparison) -> ReportFigure:
-    """The mean over all the cases of each raw background and each ensemble, with the test stations' own on top."""
-    maps, store, sites = _mean_fields(comparison), comparison.ensembles[0].store, comparison.truth.sites
-    rows = -(-len(maps) // (5 if is_tall(store.lat, store.lon) else 3))
-    figure, grid = map_grid(store.lat, store.lon, rows, -(-len(maps) // rows), bar_height=0.6)
-    observed = comparison.observed.at_sites("rain")
-    amounts = np.concatenate([observed, *(field.ravel() for _, field in maps.values())])
+def _map_rows(ensemble: StoredEnsemble, count: int) -> tuple[Figure, np.ndarray]:
+    """So many maps, in as few rows as read well, with room for one colour bar."""
+    lat, lon = ensemble.store.lat, ensemble.store.lon
+    rows = -(-count // (5 if is_tall(lat, lon) else 3))
+    figure, grid = map_grid(lat, lon, rows, -(-count // rows), bar_height=0.6)
+    for axes in grid.flat[count:]:
+        axes.set_visible(False)
+    return figure, grid
+
+
+def _mean_scale(amounts: np.ndarray) -> dict:
     low, high = np.nanquantile(amounts, [0.002, 0.998])  # a lone peak must not wash out the rest
     if high <= low:
         raise Unsupported("the mean rain is the same everywhere")
-    scale: dict = {"cmap": "YlGnBu", "norm": Normalize(low, high)}
+    return {"cmap": "YlGnBu", "norm": Normalize(low, high)}
+
+
+def _mean_at_stations(comparison: Comparison) -> ReportFigure:
+    """For ensembles without fields: the means of the scored readings, and of each method at the same times."""
+    first, sites = comparison.ensembles[0], comparison.truth.sites
+    means = {"gauges": comparison.observed.at_sites("rain")}
+    for one in comparison.ensembles:
+        for method, title in ([(one.raw, one.raw.name)] if one.raw else []) + [(one, f"{one.name}, mean")]:
+            means[title] = comparison.statistics[method].at_sites("rain")
+    scale, cover = _mean_scale(np.concatenate(list(means.values()))), first.cover(comparison.wettest(1))
+    figure, grid = _map_rows(first, len(means))
+    for axes, (title, mean) in zip(grid.flat, means.items(), strict=False):
+        show_cover(axes, first.store.lat, first.store.lon, cover)
+        size = dot_size(len(sites), axes)
+        style: dict = scale | {"edgecolors": "0.35", "linewidths": 0.3 if size > 6 else 0}
+        dots = axes.scatter(first.store.unwrap(sites.lon), sites.lat, size, mean, **style)
+        axes.set_title(title, fontsize=8.5)
+    figure.colorbar(dots, ax=grid, extend="both", label="mm per step", **_BAR)
+    return ReportFigure(
+        figure,
+        "Mean rain at each station, over the steps that it read. An ensemble's dots come from models that never saw "
+        "that station, and should look like the gauges'.",
+    )
+
+
+def mean_rain(comparison: Comparison) -> ReportFigure:
+    """The mean over all the cases of each raw background and each ensemble, with the test stations' own on top."""
+    if not all(one.store.has_fields for one in comparison.ensembles):
+        return _mean_at_stations(comparison)
+    maps, store, sites = _mean_fields(comparison), comparison.ensembles[0].store, comparison.truth.sites
+    observed = comparison.observed.at_sites("rain")
+    scale = _mean_scale(np.concatenate([observed, *(field.ravel() for _, field in maps.values())]))
+    figure, grid = _map_rows(comparison.ensembles[0], len(maps))
     for axes, (title, (owner, field)) in zip(grid.flat, maps.items(), strict=False):
         image = show(axes, owner.store.lat, owner.store.lon, field, scale)
         size = dot_size(len(sites), axes) / 2
         outline = 0.4 if size > 3 else 0
         axes.scatter(store.unwrap(sites.lon), sites.lat, size, observed, edgecolors="0.2", linewidths=outline, **scale)
         axes.set_title(title, fontsize=8.5)
-    for axes in grid.flat[len(maps) :]:
-        axes.set_visible(False)
-    figure.colorbar(
-        image, ax=grid, location="bottom", shrink=0.6, aspect=40, pad=0.02, extend="both", label="mm per step"
-    )
+    figure.colorbar(image, ax=grid, extend="both", label="mm per step", **_BAR)
     return ReportFigure(
         figure,
         f"Mean rain over the {len(comparison.cases):,} steps. Each dot is a test station's own mean, on the same "

@@ -27,7 +27,7 @@ def _gain_maps(comparison: Comparison, matches: list[tuple[StoredEnsemble, Metho
     tall = is_tall(store.lat, store.lon)
     across = len(matches) <= (_MOST_ACROSS if tall else 3) and (tall or len(matches) > 1)
     figure, grid = map_grid(store.lat, store.lon, *((2, len(matches)) if across else (len(matches), 2)))
-    cover = store.fields(comparison.wettest(1), members=1)[0, 0]
+    cover = matches[0][0].cover(comparison.wettest(1))
     for (match, score), axes in np.ndenumerate(grid.T if across else grid):
         show_cover(axes, store.lat, store.lon, cover)
         dots = axes.scatter(

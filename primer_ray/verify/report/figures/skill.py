@@ -2,14 +2,17 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
 
 from primer_ray.verify.comparison import Comparison, Method
 from primer_ray.verify.report.figures.figure import GUIDE, ReportFigure, Unsupported, legend, line, panels
-from primer_ray.verify.report.results import by_lead, seasons
+from primer_ray.verify.report.results import by_lead, seasons, skill_by_lead
+from primer_ray.verify.report.summary import lead_name
 from primer_ray.verify.scores import ratio
 
 _DISTANCE_CLASSES = 4
 _STATIONS_IN_CLASS = 3
+_LEAD_TICKS = 10
 
 
 def _boxes(axes: Axes, comparison: Comparison, samples: dict[Method, np.ndarray]) -> None:
@@ -82,14 +85,13 @@ def by_season(comparison: Comparison) -> ReportFigure:
 
 def by_distance(comparison: Comparison) -> ReportFigure:
     """CRPS by a test station's distance from the nearest assimilated gauge."""
-    network = next((one.assimilated for one in comparison.ensembles if one.assimilated), None)
-    if network is None:
+    distance = next((one.distance for one in comparison.ensembles if one.distance is not None), None)
+    if distance is None:
         raise Unsupported("no ensemble is known to assimilate gauges")
     scored = np.flatnonzero(comparison.observed.by_site["n"])
     count = min(_DISTANCE_CLASSES, len(scored) // _STATIONS_IN_CLASS)
     if count < 2:
         raise Unsupported(f"it needs {2 * _STATIONS_IN_CLASS} test stations")
-    distance = network.sites.nearest(comparison.truth.sites, 1)[0][:, 0]
     classes = np.array_split(scored[np.argsort(distance[scored])], count)
     figure, (axes,) = panels(1)
     for one in comparison.featured:
@@ -107,6 +109,42 @@ def by_distance(comparison: Comparison) -> ReportFigure:
     )
 
 
+def _lead_axis(axes: Axes, hours: np.ndarray) -> None:
+    """Label an axis that runs in hours, in days if all the lead times are whole ones."""
+    unit, length = ("h", 1) if (hours % 24).any() else ("days", 24)
+    ticks = hours[:: -(-len(hours) // _LEAD_TICKS)]
+    axes.set_xticks(ticks, [f"{tick / length:g}" for tick in ticks])
+    axes.set_xlabel(f"lead time ({unit})")
+
+
+def against_climatology(comparison: Comparison) -> ReportFigure:
+    """Each forecast's CRPS skill against climatology by lead time, with its interval, beside its strongest baseline."""
+    if (climatology := comparison.climatology()) is None:
+        raise Unsupported("the gauges have too little past for a climatology")
+    hours, reference = np.unique(comparison.cases.lead_hours), by_lead(comparison, comparison.statistics[climatology])
+    figure, grid = panels(len(comparison.ensembles), sharey=True)
+    for axes, ensemble in zip(grid, comparison.ensembles, strict=True):
+        found, style = skill_by_lead(comparison, comparison.statistics[ensemble]), line(comparison, ensemble)
+        low, high = np.array([one or (np.nan, np.nan) for one in found["climatology_skill_interval"]]).T
+        axes.errorbar(hours, (low + high) / 2, (high - low) / 2, fmt="none", color=style["color"], alpha=0.35, lw=4)
+        axes.plot(hours, found["climatology_skill"], marker="o", **style)
+        if (baseline := comparison.best_baseline(ensemble)) and baseline is not climatology:
+            skill = 1 - ratio(by_lead(comparison, comparison.statistics[baseline])["crps"], reference["crps"])
+            axes.plot(hours, skill, marker="o", **line(comparison, baseline))
+        axes.axhline(0, **GUIDE)
+        none_from = found["no_skill_from_hours"]
+        axes.set_title(ensemble.name + ("" if none_from is None else f": no clear skill from {lead_name(none_from)}"))
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+        _lead_axis(axes, hours)
+    figure.supylabel("CRPS skill against climatology", fontsize=9)
+    legend(figure)
+    return ReportFigure(
+        figure,
+        "Above zero, the forecast says more than past readings nearby in the same season. Bars are 95% intervals: "
+        "where one reaches zero, the skill may be chance.",
+    )
+
+
 def by_lead_time(comparison: Comparison) -> ReportFigure:
     """A forecast's CRPS and spread-skill ratio at each lead time."""
     figure, (skill, spread) = panels(2)
@@ -117,8 +155,8 @@ def by_lead_time(comparison: Comparison) -> ReportFigure:
             spread.plot(leads["lead_hours"], leads["spread_skill"], marker="o", **line(comparison, one))
     spread.axhline(1, **GUIDE)
     for axes, label in ((skill, "CRPS (mm)"), (spread, "spread-skill ratio")):
-        axes.set(xlabel="lead time (h)", ylabel=label, ylim=(0, 1.1 * axes.get_ylim()[1]))
-        axes.set_xticks(leads["lead_hours"][:: -(-len(leads["lead_hours"]) // 8)])
+        axes.set(ylabel=label, ylim=(0, 1.1 * axes.get_ylim()[1]))
+        _lead_axis(axes, leads["lead_hours"])
     legend(figure)
     return ReportFigure(
         figure,
