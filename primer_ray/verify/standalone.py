@@ -123,8 +123,14 @@ def standalone_study(
         reference: One more store, which the others are mapped against.
         interval: Of stores that have no time bounds.
     """
-    notes: list[str] = []
-    ensembles = _on_shared_cases(_ensembles([*urls, reference] if reference else urls, interval), notes)
+    ensembles = _ensembles([*urls, reference] if reference else urls, interval)
+    notes = [
+        f"{one.name} assimilated every station of its gauges (`stations: all`). Its scores here are no proof of skill "
+        "unless these are other stations."
+        for one in ensembles
+        if one.store.attributes.get("stations") == "all"
+    ]
+    ensembles = _on_shared_cases(ensembles, notes)
     if reference:
         ensembles[:-1] = [replace(one, references=(ensembles[-1].name,)) for one in ensembles[:-1]]
     record, place = open_source(gauges), str(gauges.path)

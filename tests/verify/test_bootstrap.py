@@ -38,3 +38,20 @@ def test_a_steady_ratio_is_sure_however_much_the_storms_vary(random):
 
 def test_a_ratio_that_rests_on_one_step_has_no_interval():
     assert ratio_interval(np.ones(30), np.eye(30)[0]) is None
+
+
+@pytest.mark.parametrize(("stations", "between_stations"), [(12, 0.5), (300, 2)])
+def test_with_the_stations_resampled_too_the_interval_covers_the_mean_of_other_networks(stations, between_stations):
+    random, hits = np.random.default_rng(0), []
+    for _ in range(200):
+        effects = 0.5 * random.normal(size=(60, 1)) + between_stations * random.normal(size=stations)
+        values = 3 + effects + random.normal(size=effects.shape)
+        by_step, by_station = ((values.sum(axis), np.ones_like(values).sum(axis)) for axis in (1, 0))
+        hits.append([low <= 3 <= high for low, high in (mean_interval(*by_step), mean_interval(*by_step, by_station))])
+    weather_alone, both = np.mean(hits, axis=0)
+    assert weather_alone < 0.8
+    assert 0.91 <= both <= 0.99
+
+
+def test_one_station_gives_no_interval_over_stations():
+    assert mean_interval(np.arange(30.0), np.ones(30), (np.array([435.0, 0]), np.array([30, 0]))) is None

@@ -229,6 +229,53 @@ def test_a_forecast_is_scored_by_lead_time_at_the_step_that_ends_there(world, tm
     assert any("too few steps with gauge readings" in note for note in scores["notes"])
 
 
+@pytest.mark.parametrize(
+    ("skilful", "none_from", "told"),
+    [(2, 72, "From day 3 on it has none"), (0, 24, "no clear skill against climatology at any"), (4, None, "longest")],
+)
+def test_the_report_says_from_which_day_a_forecast_has_no_skill(world, tmp_path, skilful, none_from, told):
+    """Beyond its skilful lead times, the forecast is that of a day a long way off."""
+    starts, leads = np.arange(196), np.arange(1, 5)
+    axes = {"init_time": TIMES[starts], "lead_time": leads * DAY}
+    valid = starts[:, None] + leads - 1
+    world.prepare(tmp_path, model=xr.DataArray(world.satellite[valid], axes, [*axes, "lat", "lon"]))
+    members = world.ideal(12, slice(None))[np.where(leads <= skilful, valid, valid - 100)[140:]]
+    write_store(tmp_path / "ensembles/ahead.zarr", members, **axes | {"init_time": TIMES[140:196]})
+    scores = scored(tmp_path, ahead={"background": "model"})
+    ours, climate = scores["ensembles"]["ahead"]["by_lead"], scores["baselines"]["climatology"]["by_lead"]
+    assert ours["climatology_skill"] == pytest.approx(1 - np.divide(ours["crps"], climate["crps"]))
+    assert ours["no_skill_from_hours"] == none_from
+    assert told in summary_lines(scores)[1]
+    assert all(len(one["by_lead"]["crps"]) == 4 for one in scores["baselines"].values())
+
+
+def test_an_ensemble_that_assimilates_every_station_is_not_scored(output):
+    scores = scored(output, ideal=FUSED | {"stations": "all"}, dry=CORRECTED)
+    assert list(scores["ensembles"]) == ["dry"]
+    assert not scores["ensembles"]["dry"]["versus"]
+    assert scores["notes"][0].startswith("ideal is not scored: it assimilates every station")
+
+
+def test_in_real_time_neither_the_ensemble_nor_its_baselines_know_the_next_step(world, tmp_path):
+    """The satellite is a step late, so only its next step tells of the rain."""
+    world.prepare(tmp_path, satellite=np.roll(world.satellite, 1, axis=0))
+    fields, url = world.ideal(8), tmp_path / "ensembles/late.zarr"
+    points = world.at(fields, "test")
+    write_store(url, fields, points=(world.stations.query("role == 'test'"), points), time=TIMES[TEST])
+    early = xr.Dataset({"real_time_precipitation": (("time", "member", "point"), points[::-1])})
+    early.to_zarr(url, mode="a", consolidated=False)
+    scores = scored(tmp_path, late=CORRECTED)
+    found, baselines = scores["ensembles"]["late"]["real_time"], scores["baselines"]
+    observed = world.at(world.truth[TEST], "test")
+    assert found["crps"] == pytest.approx(crps_by_pairs(points[::-1].mT, observed).mean(), rel=1e-5)
+    assert found["rivals"]["raw"]["crps"] == pytest.approx(baselines["raw"]["crps"])
+    assert found["rivals"]["forest"]["crps"] > 1.1 * baselines["forest"]["crps"]
+    assert found["rivals"]["forest"]["crps_skill"] == pytest.approx(
+        1 - found["crps"] / found["rivals"]["forest"]["crps"]
+    )
+    assert summary_lines(scores)[1].startswith("late: in real time, without the next step's background, it ")
+
+
 def test_draws_are_compared_with_the_training_period_of_their_source(world, output):
     train = PERIODS["train"]
     write_store(output / "ensembles/same.zarr", 2 * world.satellite[train])
