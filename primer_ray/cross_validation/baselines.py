@@ -63,8 +63,9 @@ class FoldBaselines:
         wanted += [(kind, True) for kind in kinds if has_next_step and kind in KINDS_WITH_NEXT_STEP]
         group = zarr.open_group(self.url(".zarr"), mode="a")
         for block in blocks(len(self.cases), len(wanted) * len(sites) * MEMBERS):
+            some = self.cases[block]
             for kind, real_time in wanted:
-                members = fit.draw(kind, self.cases[block], sites, real_time)
+                members = fit.draw(kind, some, sites, real_time)
                 shape, chunks = ((cases, *members.shape[1:]) for cases in (len(self.cases), _CASES_IN_A_CHUNK))
                 group.require_array(_array_name(kind, real_time), shape=shape, chunks=chunks, dtype="f4")[block] = (
                     members

@@ -208,10 +208,10 @@ class Store:
         except (RuntimeError, ValueError) as error:  # what Zarr's codecs raise
             raise InputError(f"{self.url} is damaged ({error}). Delete it and write it again.") from error
 
-    def fields(self, cases: Cases, members: int | None = None) -> np.ndarray:
-        """(case, member, lat, lon), for all members or the first few."""
+    def fields(self, cases: Cases, members: int | None = None, window: tuple[slice, slice] = np.s_[:, :]) -> np.ndarray:
+        """(case, member, lat, lon), for all members or the first few, and for all cells or a window of them."""
         with self._reading():
-            return read_cases(self._fields.isel(member=slice(members)), cases)
+            return read_cases(self._fields.isel(member=slice(members), lat=window[0], lon=window[1]), cases)
 
     def stream(self, cases: Cases) -> Iterator[np.ndarray]:
         """The same, a few cases at a time."""

@@ -229,23 +229,22 @@ def test_a_forecast_is_scored_by_lead_time_at_the_step_that_ends_there(world, tm
     assert any("too few steps with gauge readings" in note for note in scores["notes"])
 
 
-@pytest.mark.parametrize(
-    ("skilful", "none_from", "told"),
-    [(2, 72, "From day 3 on it has none"), (0, 24, "no clear skill against climatology at any"), (4, None, "longest")],
-)
-def test_the_report_says_from_which_day_a_forecast_has_no_skill(world, tmp_path, skilful, none_from, told):
+def test_the_report_says_from_which_day_a_forecast_has_no_skill(world, tmp_path):
     """Beyond its skilful lead times, the forecast is that of a day a long way off."""
     starts, leads = np.arange(196), np.arange(1, 5)
     axes = {"init_time": TIMES[starts], "lead_time": leads * DAY}
     valid = starts[:, None] + leads - 1
     world.prepare(tmp_path, model=xr.DataArray(world.satellite[valid], axes, [*axes, "lat", "lon"]))
-    members = world.ideal(12, slice(None))[np.where(leads <= skilful, valid, valid - 100)[140:]]
-    write_store(tmp_path / "ensembles/ahead.zarr", members, **axes | {"init_time": TIMES[140:196]})
-    scores = scored(tmp_path, ahead={"background": "model"})
-    ours, climate = scores["ensembles"]["ahead"]["by_lead"], scores["baselines"]["climatology"]["by_lead"]
+    skilful = {"none": 0, "two": 2, "every": 4}
+    for name, days in skilful.items():
+        members = world.ideal(12, slice(None))[np.where(leads <= days, valid, valid - 100)[140:]]
+        write_store(tmp_path / f"ensembles/{name}.zarr", members, **axes | {"init_time": TIMES[140:196]})
+    scores = scored(tmp_path, **{name: {"background": "model"} for name in skilful})
+    ours, climate = scores["ensembles"]["two"]["by_lead"], scores["baselines"]["climatology"]["by_lead"]
     assert ours["climatology_skill"] == pytest.approx(1 - np.divide(ours["crps"], climate["crps"]))
-    assert ours["no_skill_from_hours"] == none_from
-    assert told in summary_lines(scores)[1]
+    assert [one["by_lead"]["no_skill_from_hours"] for one in scores["ensembles"].values()] == [24, 72, None]
+    told = "no clear skill against climatology at any", "From day 3 on it has none", "longest lead time"
+    assert all(words in line for words, line in zip(told, summary_lines(scores)[3:6], strict=True))
     assert all(len(one["by_lead"]["crps"]) == 4 for one in scores["baselines"].values())
 
 
