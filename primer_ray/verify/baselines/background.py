@@ -6,9 +6,11 @@ from functools import cached_property
 
 import numpy as np
 import xarray as xr
+import zarr
 
 from primer_ray.data.forecasts import PreparedForecast
 from primer_ray.data.prepared import Prepared
+from primer_ray.data.writing import series_url
 from primer_ray.verify.cases import Cases, blocks
 from primer_ray.verify.scores import ratio
 from primer_ray.verify.sites import Sites
@@ -34,6 +36,19 @@ class Product:
         forecast = None if self.forecast is None else PreparedForecast(self.prepared, self.name)
         return forecast if forecast and forecast.members > 1 else None
 
+    @cached_property
+    def centres(self) -> tuple[np.ndarray, np.ndarray]:
+        """The latitudes and longitudes of the cells that it is stored on."""
+        url = series_url(self.prepared.manifest.fold_of or self.prepared.output, self.name)
+        lat, lon = (np.asarray(zarr.open_array(url, path=axis, mode="r")[:]) for axis in ("lat", "lon"))
+        return lat, lon
+
+    @cached_property
+    def coarseness(self) -> tuple[float, float]:
+        """How many of the domain's rows lie in one of its own, on average; and the same for columns."""
+        rows, columns = (len(holders) / len(np.unique(holders)) for holders in self.prepared.holders(self.name))
+        return rows, columns
+
     def cases(self, period: str) -> Cases:
         """All the cases that it has in a period."""
         prepared, forecast = self.prepared, self.forecast
@@ -52,6 +67,15 @@ class Product:
             leads, lead = np.unique(lead, return_inverse=True)
             fields[own] = prepared.on_domain(self.name, forecast[runs, leads].to_numpy()[run, lead])
         return fields
+
+    def stored(self, case: Cases) -> np.ndarray:
+        """One case that it holds, on its own cells, (member, lat, lon)."""
+        if self.forecast is None:
+            return self.prepared.values(self.name, self.prepared.steps_at(case.start))
+        _, runs, _, (lead,) = next(_by_runs(self.forecast, case, 1))
+        if self.ensemble is None:
+            return self.forecast[runs, lead].to_numpy()
+        return self.ensemble.run(runs[0], slice(lead, lead + 1))[0]
 
     def members(self, cases: Cases, sites: Sites) -> np.ndarray:
         """In the cell that holds each station, (case, site, member); NaN where it lacks the case or the member."""
@@ -79,13 +103,11 @@ class Product:
         Args:
             widths: Standard deviations, in the product's own cells.
         """
-        holders = self.prepared.holders(self.name)[0]
-        coarseness = len(holders) / len(np.unique(holders))
         known = np.isfinite(fields)
         both = np.stack([np.where(known, fields, 0), known]).astype(np.float32)
         means = []
         for width in widths:
-            north, east = (_gaussian(size, width * coarseness) for size in fields.shape[1:])
+            north, east = (_gaussian(size, width * self.coarseness[0]) for size in fields.shape[1:])
             means.append(ratio(*(north @ both @ east)))
         return np.stack(means, axis=-1)
 

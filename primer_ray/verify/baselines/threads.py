@@ -9,7 +9,8 @@ from threadpoolctl import ThreadpoolController
 
 _MOST_THREADS = 4  # beyond this they wait for the interpreter, and each holds its own copy of the sample
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 @cache
