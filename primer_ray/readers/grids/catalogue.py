@@ -41,6 +41,8 @@ def _describe(file: File, source: Source) -> list[Fields] | NoRain:
     if radar.is_composite(file):
         return radar.describe(file, source)
     with open_dataset(file) as dataset:
+        if members := netcdf.describe_members(file, dataset, source):
+            return members
         if variable := cf.rain_variable(dataset, source.variable, file.name):
             return netcdf.describe(file, dataset, variable, source)
         return NoRain(file, tuple(name for name in map(str, dataset.data_vars) if not is_coordinate(name)))

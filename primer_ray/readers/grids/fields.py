@@ -237,7 +237,8 @@ def stack(described: Iterable[Fields], source: Source) -> Stack | None:
             raise _other_grid(fields, files)
         if fields.forecast != first.forecast:
             raise InputError(
-                f"Only one of {first.file.name} and {fields.file.name} is a forecast. Make each a source of its own."
+                f"Only one of {first.file.name} and {fields.file.name} is a forecast. Make each a source of its own; "
+                "or, if the other is its step 0, state `kind: forecast`."
             )
         files.append(fields)
     if not files:

@@ -1,5 +1,6 @@
 """The rain fields of a NetCDF, HDF5 or Zarr file."""
 
+import dataclasses
 import math
 import re
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ from primer_ray.readers.grids.fields import NOT_A_TIME, Fields, check_size, stam
 from primer_ray.readers.grids.members import UNLABELLED
 from primer_ray.readers.labels import named_length
 
+_NUMBERED = r"(?i)(.+?)_(?:member|mem|ens)_?(\d+)"
 # Labels along a dimension of members that name a statistic of them.
 _NO_MEMBER = r"(ens(emble)?_?|ge)?(mean|avg|average|median|spr|spread|std|stdev|sd|min|max)|em|es|prob.*"
 
@@ -189,7 +191,14 @@ def describe(file: File, dataset: xr.Dataset, variable: str, source: Source) -> 
     elif source.start:
         raise InputError(f"{file.name} has times of its own. Remove `start`; to use part of it, state `periods`.")
     ahead = source.kind == "forecast" or bool((times["stamps"] > times["inits"]).any())
-    members = _members(dataset, rain) if ahead else xr.DataArray(UNLABELLED)
+    members = _members(dataset, rain)
+    if members.size > 1 and not ahead and np.isnat(times["inits"]).any():
+        raise InputError(
+            f"{file.name}: {variable} has {members.size} values of {members.dims[0]!r} at each time and cell, and "
+            "no start of a run. If it is a forecast, state `kind: forecast`; if not, save one of them, or their mean."
+        )
+    ahead |= members.size > 1  # a file of step 0 alone
+    members = members if ahead else xr.DataArray(UNLABELLED)
     time_dims = tuple(str(dim) for dim in rain.dims if dim in (*times["stamps"].dims, *members.dims))
     statistic = cf.statistic_of_members(dataset, rain) if ahead else None
     if statistic not in (None, "mean"):
@@ -209,7 +218,7 @@ def describe(file: File, dataset: xr.Dataset, variable: str, source: Source) -> 
         for name, array in times.items()
     }
     maker = _maker(dataset, rain)
-    forecast = bool((flat["stamps"] > flat["inits"]).any())
+    forecast = bool((flat["stamps"] > flat["inits"]).any()) or members.size > 1
     if forecast and maker == "ecmwf" and source.kind != "forecast" and _is_era5(flat["inits"], flat["stamps"]):
         forecast = False
     labels = members.broadcast_like(template).transpose(*time_dims).to_numpy().ravel()
@@ -239,3 +248,23 @@ def describe(file: File, dataset: xr.Dataset, variable: str, source: Source) -> 
         **{name: moments[places] for name, moments in flat.items()},
     )
     return [fields]
+
+
+def describe_members(file: File, dataset: xr.Dataset, source: Source) -> list[Fields]:
+    """The fields of an ensemble that has a variable for each member, like `precipitation_member01`; none if not so."""
+    numbered = {name: match for name in map(str, dataset.data_vars) if (match := re.fullmatch(_NUMBERED, name))}
+    stems = {
+        match[1]: (cf.attribute(dataset[name], "standard_name"), cf.attribute(dataset[name], "long_name"))
+        for name, match in numbered.items()
+    }
+    stem = source.variable or cf.choose_rain(stems, file.name)
+    if stem not in stems:
+        return []
+    labels = {name: str(int(match[2])) for name, match in numbered.items() if match[1] == stem}
+    if stem in dataset.data_vars:  # the control
+        labels[stem] = UNLABELLED
+    return [
+        dataclasses.replace(fields, variable=stem, members=np.full(len(fields.places), label))
+        for name, label in labels.items()
+        for fields in describe(file, dataset, name, source)
+    ]

@@ -102,6 +102,21 @@ def test_running_totals_without_bounds_are_told_from_the_members_values(tmp_path
     assert_allclose(members(save(totals, tmp_path / "a.nc")), RAIN, atol=1e-4)
 
 
+def test_members_may_each_be_a_variable(tmp_path):
+    ensemble = cf_forecast(RAIN)
+    names = ("precipitation", "precipitation_member01", "precipitation_member02")
+    apart = {name: ensemble["precipitation"].isel(member=at, drop=True) for at, name in enumerate(names)}
+    assert_allclose(members(save(ensemble.drop_dims("member").assign(apart), tmp_path / "a.nc")), RAIN)
+
+
+def test_a_file_for_each_step_may_begin_with_step_0(tmp_path):
+    totals = cf_forecast(np.concatenate([0 * TOTALS[:, :1], TOTALS], axis=1)).drop_vars("lead_time_bnds")
+    totals["lead_time"] = "lead_time", 24 * np.arange(5), {"units": "hours"}
+    for step in range(5):
+        save(totals.isel(lead_time=step), tmp_path / f"{step}.nc")
+    assert_allclose(members(tmp_path / "*.nc"), RAIN, atol=1e-4)
+
+
 def test_statistics_in_netcdf_are_passed_over_or_refused(tmp_path):
     labelled = cf_forecast(RAIN, labels=["mean", "1", "2"])
     assert_allclose(members(save(labelled, tmp_path / "a.nc")), RAIN[:, :, 1:])
