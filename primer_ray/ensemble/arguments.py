@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from primer_ray.conditional.forecast_features import Run, latest_run
 from primer_ray.data.limits import checked_rain
 from primer_ray.data.regrid import onto_domain
 from primer_ray.ensemble.evidence import Evidence, forecast_evidence
@@ -17,6 +18,7 @@ from primer_ray.model.metadata import ModelMetadata
 
 logger = logging.getLogger(__name__)
 
+_ALIASES = {"latitude": "lat", "longitude": "lon", "number": "member", "realization": "member"}
 _HEIGHTS = (-450, 8900)  # metres: the shore of the Dead Sea, and Everest
 
 
@@ -30,18 +32,32 @@ def _check_units(metadata: ModelMetadata, background: xr.DataArray) -> None:
         )
 
 
+def _renamed(background: xr.DataArray) -> xr.DataArray:
+    """With the names that PRIMER gives its axes."""
+    for old, new in _ALIASES.items():
+        if old in background.dims and new not in background.dims:
+            background = background.drop_vars(new, errors="ignore").rename({old: new})
+        elif old in background.coords and new not in {*background.coords, *background.dims}:
+            background = background.rename({old: new})
+    return background
+
+
 def _fields(
     metadata: ModelMetadata, background: xr.DataArray, axes: tuple[str, ...]
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """The leading axes, and the rain on the domain's cells."""
-    names = {"latitude": "lat", "longitude": "lon"}
-    background = background.rename({old: new for old, new in names.items() if old in background.coords})
+    """The leading axes, and the rain on the domain's cells. A forecast's has an axis of members after them."""
+    background, members = _renamed(background), ("member",) * ("lead_time" in axes)
+    if members and "member" not in background.dims:
+        background = background.drop_vars("member", errors="ignore").expand_dims("member")
     background = background.expand_dims(
         [axis for axis in axes if axis in background.coords and axis not in background.dims]
     )
     wanted = (*axes, "lat", "lon")
-    if set(background.dims) != set(wanted) or not set(wanted) <= set(background.coords) or not background.size:
-        raise InputError(f"background: it needs the coordinates {', '.join(wanted)}, and has {dict(background.sizes)}.")
+    if set(background.dims) != {*wanted, *members} or not set(wanted) <= set(background.coords) or not background.size:
+        hint = " Only a forecast has members." if "member" in background.dims and not members else ""
+        raise InputError(
+            f"background: it needs the coordinates {', '.join(wanted)}, and has {dict(background.sizes)}.{hint}"
+        )
     _check_units(metadata, background)
     events = {axis: background[axis].to_numpy() for axis in axes}
     for axis, values in events.items():
@@ -49,7 +65,7 @@ def _fields(
             raise InputError(f"background: {axis} must hold distinct datetime64 values (timedelta64 for a lead time).")
         if len(values) > 1 and axis != "init_time" and np.diff(np.sort(values)).min() < metadata.step:
             raise InputError(f"background: its steps are shorter than the model's. Sum it to {metadata.interval}.")
-    rain = checked_rain(background.transpose(*wanted).to_numpy(), metadata.step, "background")
+    rain = checked_rain(background.transpose(*axes, *members, "lat", "lon").to_numpy(), metadata.step, "background")
     fields = onto_domain(rain, background["lat"].to_numpy(), background["lon"].to_numpy(), metadata.domain)
     if not np.isfinite(fields).any():
         raise InputError("background: it has no value inside the model's domain. Check lat and lon.")
@@ -113,21 +129,46 @@ def _background_evidence(
     return {"time": times}, [Evidence(time, {name: around[name][n] for name in read}) for n, time in enumerate(times)]
 
 
+def _runs(metadata: ModelMetadata, forecast: xr.DataArray) -> tuple[dict[str, np.ndarray], list[Run]]:
+    """A forecast's axes, and each of its runs with the members that it has."""
+    axes, fields = _fields(metadata, forecast, ("init_time", "lead_time"))
+    if axes["lead_time"].min() < metadata.step:
+        raise InputError(f"background: a lead time is the end of its interval, and so at least {metadata.interval}.")
+    spacing = np.abs(np.diff(_renamed(forecast)["lat"].to_numpy()))
+    coarseness = max(float(np.median(spacing)) / metadata.domain.resolution, 1) if len(spacing) else 1
+    counts = [np.flatnonzero(np.isfinite(run).any((0, 2, 3))).max(initial=0) + 1 for run in fields]
+    return axes, [
+        Run(issued, axes["lead_time"], run[:, :count], coarseness=round(coarseness, 1))
+        for issued, run, count in zip(axes["init_time"], fields, counts, strict=True)
+    ]
+
+
+def _forecast_evidence(
+    metadata: ModelMetadata, forecasts: Mapping[str, xr.DataArray], members: int
+) -> tuple[dict[str, np.ndarray], list[Evidence]]:
+    """For every start and lead time that any model has: in the order given if there is one model, else ascending."""
+    read = {name: _runs(metadata, forecast) for name, forecast in forecasts.items()}
+    events = {axis: np.concatenate([axes[axis] for axes, _ in read.values()]) for axis in ("init_time", "lead_time")}
+    if len(read) > 1:
+        events = {axis: np.unique(values) for axis, values in events.items()}
+    evidence = []
+    for issued in events["init_time"]:
+        latest = {name: latest_run(axes["init_time"], issued) for name, (axes, _) in read.items()}
+        runs = {name: read[name][1][position] for name, position in latest.items() if position is not None}
+        evidence += [forecast_evidence(runs, issued, lead, metadata.step, members) for lead in events["lead_time"]]
+    return events, evidence
+
+
 def events_of(
-    metadata: ModelMetadata, backgrounds: Mapping[str, xr.DataArray], gauges: pd.DataFrame | None
+    metadata: ModelMetadata, backgrounds: Mapping[str, xr.DataArray], gauges: pd.DataFrame | None, members: int = 1
 ) -> tuple[dict[str, np.ndarray], list[Evidence]]:
     """The ensemble's leading axes, and the evidence for each position on them."""
     if any("lead_time" in background.coords for background in backgrounds.values()):
         if gauges is not None:
             raise InputError("gauges: a forecast takes none, since their readings are later than its start.")
-        if len(backgrounds) > 1:
-            raise InputError("background: a forecast is corrected on its own. Give it alone.")
-        ((source, forecast),) = backgrounds.items()
-        events, fields = _fields(metadata, forecast, ("init_time", "lead_time"))
-        starts = zip(fields, events["init_time"], strict=True)
-        return events, [
-            one for pair in starts for one in forecast_evidence(*pair, events["lead_time"], metadata.step, source)
-        ]
+        if not all("lead_time" in background.coords for background in backgrounds.values()):
+            raise InputError("background: a forecast is read together only with other forecasts. Leave the rest out.")
+        return _forecast_evidence(metadata, backgrounds, members)
 
     table = None if gauges is None else _gauge_table(metadata, gauges)
     if backgrounds:

@@ -1,10 +1,11 @@
 """The evidence on one interval: the background products, and the gauges' readings."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from primer_ray.conditional.forecast_features import Run, known_mean
 from primer_ray.data.prepared import FITTING_ROLES, Prepared
 
 
@@ -45,7 +46,9 @@ class Evidence:
         backgrounds: For each product, its rain on the domain in the interval before, this one and the next,
             (3, row, column), mm. The name of one that the model never saw does not matter.
         gauges, readings: Where the gauges stand, and what they read in mm. None is missing.
-        issued: When the background was forecast, if it is a forecast.
+        issued: The start of the forecast, if this is one.
+        runs: For a forecast, each model's run. Gauges are no part of it: they lie in its future.
+        size: For a forecast, how many members are drawn in all. That decides which are coupled with each other.
     """
 
     time: np.datetime64 | None = None
@@ -53,6 +56,8 @@ class Evidence:
     gauges: Places = field(default_factory=Places)
     readings: np.ndarray = field(default_factory=lambda: np.zeros(0, np.float32))
     issued: np.datetime64 | None = None
+    runs: Mapping[str, Run] = field(default_factory=dict)
+    size: int = 1
 
     @property
     def available(self) -> dict[str, np.ndarray]:
@@ -68,6 +73,27 @@ class Evidence:
     def scaled(self, gain: float) -> "Evidence":
         """With the backgrounds' rain multiplied."""
         return replace(self, backgrounds={name: rain * gain for name, rain in self.backgrounds.items()})
+
+    def in_real_time(self) -> "Evidence":
+        """As it was known when the interval had just ended: without the backgrounds' next step."""
+        known = {
+            name: np.concatenate([rain[:2], np.full_like(rain[2:], np.nan)]) for name, rain in self.backgrounds.items()
+        }
+        return replace(self, backgrounds=known)
+
+    def debiased(self, gain_of: Callable[[str], float], step: np.timedelta64) -> "Evidence":
+        """A forecast's, with each model's gain applied, and the mean of the models' means as its background."""
+        assert self.time is not None
+        runs = {name: replace(run, gain=gain_of(name)) for name, run in self.runs.items()}
+        means = [[known_mean(run.members(self.time + shift * step)) for shift in range(3)] for run in runs.values()]
+        name = next(iter(runs)) if len(runs) == 1 else ""
+        return replace(self, runs=runs, backgrounds={name: known_mean(np.array(means))} if runs else {})
+
+    def scenarios(self, step: np.timedelta64) -> np.ndarray:
+        """A forecast's members in this interval, (member, row, column): one of each model in turn."""
+        assert self.time is not None
+        each = [run.members(self.time + step) for run in self.runs.values()]
+        return np.concatenate(each)[np.concatenate([np.arange(len(one)) for one in each]).argsort(kind="stable")]
 
     @property
     def heaviest(self) -> float:
@@ -101,16 +127,7 @@ def evidence_at(
 
 
 def forecast_evidence(
-    fields: np.ndarray, issued: np.datetime64, leads: np.ndarray, step: np.timedelta64, source: str
-) -> list[Evidence]:
-    """For each lead time of one forecast, (lead, row, column). Gauges are no part of it: they lie in its future."""
-    by_lead = {int(lead / np.timedelta64(1, "s")): one for lead, one in zip(leads, fields, strict=True)}
-    seconds, blank = int(step / np.timedelta64(1, "s")), np.full_like(fields[0], np.nan)
-    return [
-        Evidence(
-            time=issued + np.timedelta64(lead, "s") - step,
-            backgrounds={source: np.stack([by_lead.get(lead + shift * seconds, blank) for shift in (-1, 0, 1)])},
-            issued=issued,
-        )
-        for lead in by_lead
-    ]
+    runs: Mapping[str, Run], issued: np.datetime64, lead: np.timedelta64, step: np.timedelta64, size: int = 1
+) -> Evidence:
+    """For one lead time of one start."""
+    return Evidence(time=issued + lead - step, issued=issued, runs=runs, size=size)

@@ -32,7 +32,8 @@ Background = xr.DataArray | Mapping[str, xr.DataArray]
 def _forecast_fits(output: str, metadata: ModelMetadata) -> dict[str, LeadTimeDecay]:
     url = leads_url(output)
     fits = (storage.read_json(url) or {}).items()
-    return {name: LeadTimeDecay.read(url, fit["leads"]) for name, fit in fits if fit["model"] == metadata.fingerprint}
+    fitted = {name: LeadTimeDecay.read(url, fit["leads"]) for name, fit in fits if fit["model"] == metadata.fingerprint}
+    return {name: LeadTimeDecay(gain=one.gain) for name, one in metadata.forecasts.items()} | fitted
 
 
 def _description(metadata: ModelMetadata, forecasts: Mapping[str, LeadTimeDecay]) -> dict[str, Any]:
@@ -131,8 +132,9 @@ class Model:
 
         Args:
             background: mm per interval on any `lat` and `lon`, with `time` (the interval's start, UTC), or with
-                `init_time` and `lead_time` (its end). Or several products to read together, by their names in the
-                config; each may lack some of the times.
+                `init_time` and `lead_time` (its end) and, for an ensemble, `member`, `number` or `realization`.
+                Or several products, or several forecasts, to read together, by their names in the config; each may
+                lack some of the times.
             gauges: `lat`, `lon` and `value` in mm; `time`, unless the background has a single one; and, if known,
                 `elevation` in metres.
             members: How many to draw.
@@ -165,11 +167,14 @@ class Model:
         if chosen.stage not in self._samplers:
             self._samplers[chosen.stage] = load_sampler(weights_url(self._output, chosen.stage))
 
-        events, evidence = events_of(metadata, backgrounds, gauges if spec.gauges else None)
-        decay = self._leads.get(next(iter(backgrounds), ""))
-        leads = (decay or LeadTimeDecay()) if "lead_time" in events else None
-        if decay and not leads:  # a forecast, at an unknown lead time
-            evidence = [one.scaled(decay.gain) for one in evidence]
+        events, evidence = events_of(metadata, backgrounds, gauges if spec.gauges else None, members)
+        leads = None
+        if "lead_time" in events:
+            leads = LeadTimeDecay.together({name: self._leads.get(name, LeadTimeDecay()) for name in backgrounds})
+        elif forecasts := [name for name in backgrounds if name in self._leads]:
+            if len(backgrounds) > 1 or not metadata.names("grid"):
+                raise InputError(f"background: {forecasts[0]} is a forecast. Give it `init_time` and `lead_time`.")
+            evidence = [one.scaled(self._leads[forecasts[0]].gain) for one in evidence]  # at an unknown lead time
         places = None if points is None else places_of(points, metadata.domain)
         sampler, coords = self._samplers[chosen.stage], coordinates(metadata, events, members)
         drawn = [sampler.draw(one, chosen, range(members), seed, leads, places) for one in evidence]
@@ -184,17 +189,15 @@ class Model:
 
     def _named(self, background: Background | None, source: str | None) -> dict[str, xr.DataArray]:
         """The backgrounds by name. That of one that the model never saw is blank."""
-        grids = self._metadata.names("grid")
+        known = self._metadata.names("grid") + list(self._leads)
         if isinstance(background, xr.Dataset):
             raise InputError("background: this is a dataset. Pick its variable of rain, as in data['precipitation'].")
         if isinstance(background, Mapping):
             if source is not None:
                 raise InputError("source: the backgrounds are already named by their keys. Leave it out.")
-            known = grids + list(self._leads) * (len(background) == 1)
             if unknown := [name for name in background if name not in known]:
-                raise InputError(f"background: the model reads {', '.join(grids)} together, not {unknown[0]!r}.")
+                raise InputError(f"background: the model reads {', '.join(known)}, not {unknown[0]!r}.")
             return dict(background)
-        known = grids + list(self._leads)
         if source is not None and source not in known:
             raise InputError(f"source: the model knows {', '.join(known)}, not {source!r}. Leave it out for another.")
         return {} if background is None else {source or "": background}

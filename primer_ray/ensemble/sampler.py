@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 
 from primer_ray.conditional.copula import gaussian_field
+from primer_ray.conditional.coupling import groups, reordered, split_loadings
 from primer_ray.conditional.flow import latent_field
+from primer_ray.conditional.forecast_features import Run, deblocked
 from primer_ray.conditional.points import WAVES, anchored, latent_at_points
 from primer_ray.conditional.quantile_function import LENGTHS, PARAMETERS, QuantileFunction
 from primer_ray.data.domain import cell_means
@@ -29,7 +31,7 @@ from primer_ray.ensemble.method import SamplingMethod
 from primer_ray.ensemble.neighbourhoods import marginals_at
 from primer_ray.ensemble.noise import MemberNoise
 from primer_ray.model.checkpoint import Checkpoint
-from primer_ray.model.lead_time import LeadTimeDecay
+from primer_ray.model.lead_time import LeadTimeDecay, blended
 from primer_ray.model.metadata import Calibration, ModelMetadata
 from primer_ray.model.networks import Networks
 
@@ -37,6 +39,7 @@ VALUES_AT_ONCE = 2_000_000  # members × cells; bounds the memory of sampling
 _CEILING = 3  # times the heaviest rain in training or in the evidence: the tails are extrapolation beyond it
 # Where a gauge counts as much as a member: a share of the gauges' spacing, and at most this many degrees.
 _ANCHOR_SHARE, _ANCHOR_DEGREES = 0.05, 0.01
+_COUPLED = 2**32  # added to the seed for the part of the latent field that follows a forecast's members
 _FROM_NOISE = 0.85  # a τ from which next to nothing of the background is left
 
 
@@ -51,10 +54,15 @@ def choose_solver(method: SamplingMethod, gauges: bool) -> Sampler:
 
 @dataclass(frozen=True)
 class Members:
-    """Rain in mm in one interval: on the `grid`, (member, row, column), and at `points`, (member, point)."""
+    """Rain in mm in one interval: on the `grid`, (member, row, column), and at `points`, (member, point).
+
+    Attributes:
+        real_time: If asked for, the points again, with the same random numbers but without the backgrounds' next step.
+    """
 
     grid: np.ndarray
     points: np.ndarray
+    real_time: np.ndarray | None = None
 
 
 class EnsembleSampler:
@@ -87,51 +95,82 @@ class EnsembleSampler:
         seed: int,
         leads: LeadTimeDecay | None = None,
         points: Places | None = None,
+        real_time: bool = False,
     ) -> Members:
         """The grid is NaN on cells that no source covers.
 
         Args:
             leads: For a forecast.
             points: Where else to draw. Only the conditional method knows points; SDEdit gives their cells.
+            real_time: Give `Members.real_time` too, where the conditional method draws an analysis at points.
         """
         metadata, points = self.metadata, points or Places()
         fit, conditional = metadata.calibration(gauges=len(evidence.readings) > 0), method.method == "conditional"
         grid = np.full((len(members), *metadata.domain.shape), np.nan, np.float32)
-        at_points = np.full((len(members), len(points)), np.nan, np.float32)
+        scenarios = None
         if leads:
+            evidence = evidence.debiased(leads.gain_of, metadata.step)
             if not evidence.available:  # this run of the forecast ended earlier
-                return Members(grid, at_points)
-            evidence = evidence.scaled(leads.gain)
+                return Members(grid, grid[:, *points.cells.T])
             method = dataclasses.replace(method, tau=leads.tau(method.tau, evidence.lead_days(metadata.step)))
+            fit, scenarios = self._forecast_calibration(evidence, leads), evidence.scenarios(metadata.step)
+        known = [evidence, evidence.in_real_time()] if real_time and not leads else [evidence]
+        at_points = np.full((len(known), len(members), len(points)), np.nan, np.float32)
         if conditional:
             marginals = self.marginals(evidence, fit, leads)
-            of_points = self._calibrated(evidence, points, False, fit, leads) if len(points) else None
+            of_points = [self._calibrated(one, points, False, fit, leads) for one in known if len(points)]
 
         size = math.ceil(VALUES_AT_ONCE / self.mask.numel())
         for part in (slice(first, first + size) for first in range(0, len(members), size)):
             noise = MemberNoise(seed, members[part], evidence, metadata.step, fit)
-            if conditional:
+            if not conditional:
+                start = None if scenarios is None else scenarios[np.array(members[part]) % len(scenarios)]
+                grid[part] = self.sdedit(evidence, method, noise, start)
+                continue
+            if scenarios is None or len(scenarios) == 1:
                 latent = self.latent(marginals, noise, fit)
-                grid[part] = self.rain(marginals, latent, fit)
-                if of_points:
-                    at_points[part] = self.rain(of_points, self._latent_at(points, of_points, latent, noise), fit)
             else:
-                grid[part] = self.sdedit(evidence, method, noise)
+                gaussian = self._coupled(marginals, evidence, scenarios, members[part], seed, noise, fit)
+                latent = self._flowed(marginals, gaussian, fit)
+            grid[part] = self.rain(marginals, latent, fit)
+            if of_points:
+                latent = self._latent_at(points, of_points[0], latent, noise)
+                at_points[:, part] = [self.rain(one, latent, fit) for one in of_points]
         ceiling = _CEILING * max(metadata.transform.record, evidence.heaviest)
         grid = np.where(self.mask.cpu().numpy(), np.minimum(grid, ceiling), np.float32(np.nan))
         if not conditional:
             return Members(grid, grid[:, *points.cells.T])
-        return Members(grid, self._anchored(np.minimum(at_points, ceiling), points, evidence))
+        return Members(grid, *(self._anchored(np.minimum(one, ceiling), points, evidence) for one in at_points))
+
+    def _trained_runs(self, evidence: Evidence) -> dict[str, Run]:
+        """The runs that reach this interval, if the marginals of forecasts are to read them."""
+        if evidence.time is None or not self.metadata.reads_as_trained(evidence.runs):
+            return {}
+        return {name: run for name, run in evidence.runs.items() if run.reaches(evidence.time + self.metadata.step)}
+
+    def _forecast_calibration(self, evidence: Evidence, leads: LeadTimeDecay) -> Calibration:
+        if not (runs := self._trained_runs(evidence)):
+            fit = self.metadata.without_gauges
+            return fit.model_copy(update={"bias_factor": fit.bias_factor * leads.bias_factor})
+        # A member's noise keeps one memory through the run, even where one of its models ends.
+        whole = self.metadata.forecast_calibration(evidence.runs)
+        memory = {"lag1_correlation": whole.lag1_correlation, "static_share": whole.static_share}
+        return self.metadata.forecast_calibration(runs).model_copy(update=memory)
 
     def _calibrated(
         self, evidence: Evidence, places: Places, cells: bool, fit: Calibration, leads: LeadTimeDecay | None
     ) -> QuantileFunction:
+        if runs := self._trained_runs(evidence):
+            assert evidence.time is not None
+            static = self.networks.sites.of_place(places.position, places.height, cells)
+            found = self.networks.forecasts(runs, evidence.time + self.metadata.step, places.position, static)
+            return found.inflated(fit.spread_inflation, fit.wet_offset)
         found = marginals_at(self.networks, evidence, places, cells).inflated(fit.spread_inflation, fit.wet_offset)
         if not leads:
             return found
         plain = marginals_at(self.networks, dataclasses.replace(evidence, backgrounds={}), places, cells)
         days = evidence.lead_days(self.metadata.step)
-        return found.towards(plain, leads.blend(days)).widened(leads.spread(days), self.metadata.transform.power)
+        return blended(found, plain, leads.blend(days), leads.spread(days), self.metadata.transform.power)
 
     def marginals(self, evidence: Evidence, fit: Calibration, leads: LeadTimeDecay | None = None) -> QuantileFunction:
         """Each cell's calibrated distribution, (row, column)."""
@@ -141,13 +180,44 @@ class EnsembleSampler:
 
     def latent(self, marginals: QuantileFunction, noise: MemberNoise, fit: Calibration) -> Tensor:
         """A standard normal field from the copula and the flow, (member, row, column)."""
+        return self._flowed(marginals, self._gaussian(marginals.loadings, noise), fit)
 
+    def _gaussian(self, loadings: Tensor, noise: MemberNoise) -> Tensor:
+        return gaussian_field(
+            self._tensor(noise(len(LENGTHS), *self.mask.shape)), loadings, self.metadata.domain.aspect
+        )
+
+    def _flowed(self, marginals: QuantileFunction, gaussian: Tensor, fit: Calibration) -> Tensor:
         def velocity(state: Tensor, step: int) -> Tensor:
             return self._windows(latent_channels(state, marginals.summary), step, len(self.metadata.sources))
 
-        white = self._tensor(noise(len(LENGTHS), *self.mask.shape))
-        gaussian = gaussian_field(white, marginals.loadings, self.metadata.domain.aspect)
         return (latent_field(velocity, gaussian, fit.flow_weight) - fit.latent_mean) / fit.latent_std
+
+    def _coupled(
+        self,
+        marginals: QuantileFunction,
+        evidence: Evidence,
+        scenarios: np.ndarray,
+        members: range,
+        seed: int,
+        noise: MemberNoise,
+        fit: Calibration,
+    ) -> Tensor:
+        """The copula's field, with member k following scenario k modulo their number. A group is drawn whole."""
+        metadata, found = self.metadata, []
+        trained = [metadata.forecasts[name].coarseness for name in evidence.runs if name in metadata.forecasts]
+        coarseness = max([*trained, *(run.coarseness for run in evidence.runs.values())])
+        large, texture = split_loadings(marginals.loadings, coarseness)
+        transformed = self._tensor(deblocked(metadata.transform.forward(scenarios), coarseness))
+        transformed = transformed.masked_fill(transformed < metadata.transform.dry, 0)
+        size = math.ceil(VALUES_AT_ONCE / self.mask.numel())
+        for group in groups(evidence.size, len(scenarios)):
+            if wanted := [number for number, member in enumerate(group) if member in members]:
+                parts = (group[first : first + size] for first in range(0, len(group), size))
+                noises = (MemberNoise(seed + _COUPLED, part, evidence, metadata.step, fit) for part in parts)
+                drawn = torch.cat([self._gaussian(large, one) for one in noises])
+                found.append(reordered(drawn, transformed[np.array(group) % len(scenarios)])[wanted])
+        return torch.cat(found) + self._gaussian(texture, noise)
 
     def rain(self, marginals: QuantileFunction, latent: Tensor, fit: Calibration) -> np.ndarray:
         """Latent values, sent through each site's distribution to mm."""
@@ -170,10 +240,17 @@ class EnsembleSampler:
         lightest = evidence.readings[evidence.readings > 0].min(initial=transform.trace)
         return np.where(rain < lightest / 2, np.float32(0), rain)  # a far gauge's slight pull is not drizzle
 
-    def sdedit(self, evidence: Evidence, method: SamplingMethod, noise: Callable[..., np.ndarray]) -> np.ndarray:
+    def sdedit(
+        self,
+        evidence: Evidence,
+        method: SamplingMethod,
+        noise: Callable[..., np.ndarray],
+        scenarios: np.ndarray | None = None,
+    ) -> np.ndarray:
         """The paper's methods: SDEdit from the background, if any, with the gauges, if any, inpainted.
 
-        Of several backgrounds, each cell starts from the first that has a value there.
+        Of several backgrounds, each cell starts from the first that has a value there. Each member of a
+        forecast starts from its own of `scenarios`, (member, row, column).
         """
         transform, shape, mollify = self.metadata.transform, self.metadata.domain.shape, self._mollify
         label = self.metadata.label(method.prior)
@@ -186,7 +263,7 @@ class EnsembleSampler:
             channels = rain_channels(state, mollify, ALPHA[step], SIGMA[step])
             return clean_estimate(state, self._windows(channels, step, label), step)
 
-        given = np.full(shape, np.nan, np.float32)
+        given = np.full(shape, np.nan, np.float32) if scenarios is None else scenarios
         for rain in evidence.backgrounds.values():
             given = np.where(np.isnan(given), rain[1], given)
         tau = method.tau if evidence.available else 1

@@ -1,12 +1,13 @@
 """All that a model knows besides its weights. It travels in every checkpoint, as JSON."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from primer_ray.conditional.features import calendar_features
+from primer_ray.conditional.forecast_features import Run
 from primer_ray.config.section import duration
 from primer_ray.data.domain import Domain
 from primer_ray.data.transform import Transform
@@ -14,6 +15,7 @@ from primer_ray.errors import InputError
 from primer_ray.model.presets import Preset
 
 FORMAT_VERSION = 2
+TOGETHER = "(together)"  # stands for several forecasts that are read as one; no source can have this name
 PAPER_TAU = 0.6
 FEWEST_PARTS = 5  # into which the stations are split; a fold holds one out, however few folds there are
 
@@ -77,6 +79,30 @@ class Sweep(Stored):
     chosen: float
 
 
+class TrainedForecast(Stored):
+    """What training found of a forecast with `train: true`.
+
+    Attributes:
+        gain: The gauges' mean over its own at their cells.
+        weight: In the mean of several forecasts: more, the closer it follows the gauges.
+        members: The most that its runs had.
+        coarseness: The side of its cells, in cells of the domain.
+        leads: The lead times that met gauges, in seconds, ascending.
+        seasonal: Its runs met gauges all through the year, so the season is a feature.
+    """
+
+    gain: float
+    weight: float
+    members: int
+    coarseness: float
+    leads: list[int]
+    seasonal: bool
+
+    @property
+    def lead_times(self) -> np.ndarray:
+        return np.array(self.leads, "timedelta64[s]")
+
+
 class ModelMetadata(Stored):
     """What a model was trained on, its scales, and its fitted settings. The defaults are those of format version 1.
 
@@ -94,6 +120,8 @@ class ModelMetadata(Stored):
         static: The static fields that they read, each with whether it is the elevation.
         coarseness: For each grid, the side of its cells in cells of the domain.
         product_weight: For each grid, its weight in the mean of several: more, the closer it follows the gauges.
+        forecasts: Those that have marginals of their own, trained at `forecast_stations` stations.
+        forecast_calibrations: Of each one's marginals and, if there are several, of those for `TOGETHER`.
     """
 
     format_version: int = FORMAT_VERSION
@@ -119,6 +147,9 @@ class ModelMetadata(Stored):
     static: dict[str, bool] = {}
     coarseness: dict[str, float] = {}
     product_weight: dict[str, float] = {}
+    forecasts: dict[str, TrainedForecast] = {}
+    forecast_stations: int = 0
+    forecast_calibrations: dict[str, Calibration] = {}
 
     def names(self, kind: str) -> list[str]:
         return [name for name, own in self.sources.items() if own == kind]
@@ -172,6 +203,25 @@ class ModelMetadata(Stored):
     def calibration(self, gauges: bool) -> Calibration:
         return self.with_gauges if gauges else self.without_gauges
 
+    def reads_as_trained(self, names: Collection[str]) -> bool:
+        """Whether these forecasts go to the marginals of forecasts. With no grid, the others never saw a background."""
+        alone = bool(self.forecasts) and not self.names("grid")
+        return any(alone or name in self.forecasts for name in names)
+
+    def stand_in(self, name: str, run: Run) -> str:
+        """A forecast that was not trained on is read as the one whose number of members is most like its own."""
+        if name in self.forecasts:
+            return name
+        return min(self.forecasts, key=lambda other: abs(np.log(self.forecasts[other].members / run.rain.shape[1])))
+
+    def forecast_marginals(self, runs: Mapping[str, Run]) -> str:
+        """Whose marginals read these runs: a forecast's, or those for `TOGETHER`."""
+        names = {self.stand_in(name, run) for name, run in runs.items()}
+        return TOGETHER if len(names) > 1 else names.pop()
+
+    def forecast_calibration(self, runs: Mapping[str, Run]) -> Calibration:
+        return self.forecast_calibrations[self.forecast_marginals(runs)]
+
     def tau(self, background: str | None) -> float:
         """The fitted τ; for a background that was not swept, the mean of the others'; else the paper's."""
         chosen = {name: sweep.chosen for name, sweep in self.sweeps.items()}
@@ -198,4 +248,10 @@ class ModelMetadata(Stored):
                 if not (fit.wet_offset or fit.lag1_correlation or fit.static_share):  # any fit moves one of these
                     shown[label] = f"not fitted: {self.prior} has no rain in periods.validate"
             shown |= {f"gain of {name}": f"{gain:.2f}" for name, gain in self.gain.items()}
+            shown |= {f"gain of {name}": f"{one.gain:.2f}" for name, one in self.forecasts.items()}
+            for name, fit in self.forecast_calibrations.items():
+                changed = (
+                    f"{key} {value:.2f}" for key, value in named(fit).items() if value != named(Calibration())[key]
+                )
+                shown[f"forecast {name}"] = ", ".join(changed) or "not calibrated"
         return shown | {f"τ for {name}": f"{sweep.chosen:g}" for name, sweep in self.sweeps.items()}

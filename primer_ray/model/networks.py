@@ -14,6 +14,7 @@ from primer_ray.conditional.sites import Geography
 from primer_ray.data import static as static_fields
 from primer_ray.data.static import StaticField
 from primer_ray.diffusion.network.point_network import PointNetwork
+from primer_ray.model.forecasts import ForecastModel
 from primer_ray.model.metadata import ModelMetadata
 from primer_ray.model.site_features import SiteFeatures
 
@@ -46,6 +47,7 @@ class Networks(nn.Module):
 
     Attributes:
         marginals: Only where the metadata is `conditional`.
+        forecasts: Only where the metadata has some.
         prior: Only where the metadata has `diffusion`.
         covered: The cells that are drawn, (row, column).
         climatology_factor: How wet each place is in each source, as a factor on transformed rain,
@@ -72,6 +74,8 @@ class Networks(nn.Module):
             self.prior = new_prior(metadata)
         if metadata.conditional:
             self.marginals = Marginals([new_fold(metadata) for _ in range(metadata.folds)], metadata.transform.dry)
+        if metadata.forecasts:
+            self.forecasts = ForecastModel(metadata)
 
     @property
     def device(self) -> torch.device:

@@ -24,6 +24,7 @@ from primer_ray.store.paths import (
 )
 from primer_ray.tasks import Mapper
 from primer_ray.training.curves import loss_plot
+from primer_ray.training.forecasts import train_forecasts
 from primer_ray.training.marginals import train_fold
 from primer_ray.training.plan import MarginalsPlan, Plan
 from primer_ray.training.progress import watched
@@ -51,22 +52,35 @@ def _finish(
     storage.write_json(record_url(output, part), record)
 
 
+def _train(task: tuple[MarginalsPlan, int]) -> None:
+    """A fold of the analyses' marginals or, under the number after the last fold's, the marginals of forecasts."""
+    plan, number = task
+    if number < plan.metadata.folds:
+        train_fold(task)
+    else:
+        train_forecasts(Prepared(plan.output), plan.metadata, plan.seed).save(fold_url(plan.output, number))
+
+
 def train_marginals(plan: MarginalsPlan, mapper: Mapper, calibrate: Calibrate) -> None:
-    """Train the folds that are not there yet, side by side, and join them in a model without diffusion."""
-    output, metadata = plan.output, plan.metadata
-    urls = [fold_url(output, number) for number in range(metadata.folds)]
+    """Train the folds and the forecasts that are not there yet, side by side, and join them in one model."""
+    output, metadata, prepared = plan.output, plan.metadata, Prepared(plan.output)
+    urls = [fold_url(output, number) for number in range(metadata.folds + bool(prepared.manifest.trained_forecasts()))]
     remaining = [
-        (plan, number)
+        number
         for number, url in enumerate(urls)
         if not storage.exists(url) or Checkpoint.header(url).metadata.fingerprint != metadata.fingerprint
     ]
     if remaining:
-        with watched(output, "Training the marginals", plan.steps * len(remaining)):
-            list(mapper(train_fold, remaining))
-    folds, prepared = [Checkpoint.load(url) for url in urls], Prepared(output)
+        with watched(output, "Training the marginals", plan.steps * max(len({*remaining} - {metadata.folds}), 1)):
+            # The forecasts come first, so that an archive that is too short is refused at once.
+            list(mapper(_train, [(plan, number) for number in sorted(remaining, key=lambda n: n < metadata.folds)]))
+    folds = [Checkpoint.load(url) for url in urls[: metadata.folds]]
     tensors = map_tensors(plan.covered, plan.climatology_factor, [prepared.static(name) for name in metadata.static])
     for number, fold in enumerate(folds):
         tensors["best"] |= {f"marginals.folds.{number}.{name}": one for name, one in fold.tensors["best"].items()}
+    for forecasts in map(Checkpoint.load, urls[metadata.folds :]):
+        metadata = forecasts.metadata
+        tensors["best"] |= {f"forecasts.{name}": one for name, one in forecasts.tensors["best"].items()}
     told = f"{metadata.folds} folds of {plan.steps} steps"
     _finish(output, MARGINALS, Checkpoint(metadata, tensors), folds[0].progress["history"], told, calibrate)
     for url in urls:
