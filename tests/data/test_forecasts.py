@@ -49,10 +49,6 @@ def test_members_are_summed_and_kept_beside_their_mean_with_no_grid(tmp_path, mo
     assert (periods.sum(axis=0) == 1).all()
 
 
-def test_a_deterministic_forecast_has_one_member(tmp_path):
-    assert_allclose(PreparedForecast(prepared(tmp_path, RAIN[:, :, :1]), "ens").run(2), DAILY[2, :, :1], rtol=1e-6)
-
-
 def test_the_fitting_digest_follows_the_members_that_are_valid_before_the_test_period(tmp_path):
     def digests(name, rain):
         entry = prepared(tmp_path / name, rain, periods=PERIODS).manifest.sources["ens"]
@@ -71,3 +67,21 @@ def test_the_fitting_digest_follows_the_members_that_are_valid_before_the_test_p
 def test_an_archive_with_nothing_in_a_period_is_refused(tmp_path):
     with pytest.raises(InputError, match=r"no interval of 1d with a value in periods\.validate"):
         prepared(tmp_path, RAIN[:2], periods=PERIODS)
+
+
+def test_an_archive_of_one_late_lead_time_with_gaps_sets_the_periods_by_valid_time(tmp_path):
+    runs = cf_forecast(showers(10 * 2 * 2).reshape(10, 2, 2, 3, 4)).isel(lead_time=[1]).drop_isel(init_time=[3, 4])
+    forecast = {"path": str(save(runs, tmp_path / "a.nc")), "train": True}
+    config = config_of(tmp_path, {"a": forecast, "gauges": write_gauges(tmp_path, showers(30), hours(30, step=24))})
+    periods = prepare(config).periods
+    assert (str(periods["train"][0][0].date()), str(periods["test"][-1][1].date())) == ("2020-01-02", "2020-01-11")
+
+
+def test_intervals_start_at_the_step_of_the_forecast_that_is_nearest_the_gauges_day(tmp_path):
+    rain = showers(6 * 6).reshape(6, 6, 1, 3, 4)
+    forecast = {"path": str(save(cf_forecast(rain, step=6), tmp_path / "a.nc")), "train": True}
+    config = config_of(tmp_path, {"a": forecast, "gauges": write_gauges(tmp_path, showers(7), hours(7, 7, 24))})
+    assert prepare(config).start.hour == 6
+    forecast = PreparedForecast(Prepared(config.output), "a")
+    assert (forecast.steps >= 0).all()
+    assert_allclose(forecast.run(1)[0], rain[1, 1:5].sum(axis=0), rtol=1e-6)
