@@ -10,6 +10,7 @@ In the order of the work:
     statistics, comparison   their sums, for all methods on the same readings
     bootstrap                how sure a difference is
     diagnostics/             whether members look like rain
+    fields/                  whole fields against a fine grid, such as radar
     report/                  scores.json, the summary, the figures and the page
 
 Importing this package loads no numerical library.

@@ -14,6 +14,7 @@ from primer_ray.store import storage
 from primer_ray.store.ensembles import ensemble_url
 from primer_ray.verify.baselines.background import Background
 from primer_ray.verify.cases import Cases
+from primer_ray.verify.fields.study import field_studies
 from primer_ray.verify.gauges import Gauges, prepared_gauges
 from primer_ray.verify.roster import Roster, Sources
 from primer_ray.verify.stores import Store
@@ -139,10 +140,13 @@ def configured_study(config: Config, skipped: Mapping[str, str] = {}) -> Study:
             gauges = sources[name].gauges
             given = prepared_gauges(prepared, ["assimilate"], gauges) if gauges else None
             ensembles.append(replace(ensemble, assimilated=given, distance=distance_to_gauge(truth, given)))
+    fields = field_studies(prepared, ensembles)
     if truth is None:
         remedy = "give some stations the role `test`, or raise `holdout`"
         remedy = remedy if prepared.manifest.names("gauges") else "add a source of gauges"
-        notes.insert(0, f"Nothing could be scored, since there is no test station: {remedy}.")
+        notes.insert(
+            0, f"Nothing could be scored{' at gauges' if fields else ''}, since there is no test station: {remedy}."
+        )
     else:
         notes += unmatched_notes(ensembles)
     loss = storage.join(config.output, "model", "loss.png")
@@ -152,6 +156,7 @@ def configured_study(config: Config, skipped: Mapping[str, str] = {}) -> Study:
         truth=truth,
         unscored=unscored,
         priors=priors,
+        fields=fields,
         notes=notes,
         findings=[finding.model_dump() for finding in prepared.manifest.findings],
         fitted=storage.read_json(storage.join(config.output, "model", "fitted.json")) or {},

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from primer_ray.verify.cases import Cases
+from primer_ray.verify.fields.study import FieldStudy
 from primer_ray.verify.gauges import Gauges
 from primer_ray.verify.sites import Sites
 from primer_ray.verify.stores import Store
@@ -112,6 +113,7 @@ class Study:
         has_diffusion: The ensembles come from a model with a diffusion prior, so the report covers that too.
         unscored: Ensembles that no station is independent of. Their maps are shown.
         folds: Given if each station of `truth` was withheld from a model of its own fold.
+        fields: The ensembles that a fine grid can score as whole fields.
     """
 
     interval: str
@@ -126,3 +128,4 @@ class Study:
     has_diffusion: bool = False
     unscored: list[StoredEnsemble] = field(default_factory=list)
     folds: Folds | None = None
+    fields: list[FieldStudy] = field(default_factory=list)

@@ -11,6 +11,8 @@ import numpy as np
 from primer_ray.verify.cases import evenly
 from primer_ray.verify.comparison import Comparison
 from primer_ray.verify.diagnostics.climate import Climate
+from primer_ray.verify.fields.comparison import FieldComparison
+from primer_ray.verify.fields.figures import field_figures
 from primer_ray.verify.report.figures import calibration, events, gains, priors, realism, skill
 from primer_ray.verify.report.figures.figure import STYLE, ReportFigure, Unsupported
 from primer_ray.verify.study import StoredEnsemble, Study
@@ -85,6 +87,11 @@ def comparison_exhibits(study: Study, comparison: Comparison) -> dict[str, list[
         ]
         for heading, figures in _OF_A_COMPARISON.items()
     }
+
+
+def field_exhibits(study: Study, comparison: FieldComparison) -> list[Exhibit]:
+    """The figures of whole fields against one reference."""
+    return [_exhibit(study, *figure) for figure in field_figures(comparison)]
 
 
 def _unscored_case(ensemble: StoredEnsemble) -> ReportFigure:

@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from primer_ray.data.spreadsheets import as_text
 from primer_ray.verify.bootstrap import Sums, mean_interval, ratio_interval
 from primer_ray.verify.comparison import Comparison
 from primer_ray.verify.diagnostics.climate import Climate
+from primer_ray.verify.fields.comparison import FieldComparison
 from primer_ray.verify.report.summary import PAPER_CLIMATE
 from primer_ray.verify.scores import SCORES, kge, ratio
 from primer_ray.verify.statistics import REAL_TIME_SCORES, Statistics, Totals
@@ -23,7 +24,9 @@ _EXTREME = 0.999  # the quantile that `p999` is named for
 _COLUMNS = "ensemble station lat lon n mae crps delta_mae delta_crps delta_mae_prior delta_crps_prior"
 
 
-def all_scores(study: Study, comparisons: list[Comparison], climates: list[Climate]) -> dict[str, Any]:
+def all_scores(
+    study: Study, comparisons: list[Comparison], climates: list[Climate], fields: Sequence[FieldComparison] = ()
+) -> dict[str, Any]:
     """The content of `scores.json`, whose keys docs/verification.md lists."""
     scores: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
@@ -33,6 +36,7 @@ def all_scores(study: Study, comparisons: list[Comparison], climates: list[Clima
         "baselines": {},
         "samples": {},
         "priors": {climate.prior.name: _prior(climate) for climate in climates},
+        "fields": [one.scores() for one in fields],
         "notes": study.notes,
     }
     if study.folds:

@@ -6,6 +6,8 @@ It also reads the `scores.json` of earlier releases, which lacks some keys.
 from collections.abc import Iterator
 from typing import Any
 
+from primer_ray.verify.fields import summary as fields
+
 Scores = dict[str, Any]
 
 # Pattern correlations that the PRIMER paper (Sun et al. 2025, arXiv 2506.11698) reports for its IMERG prior.
@@ -41,6 +43,7 @@ def remarks(scores: Scores) -> list[str]:
     for name, ours in scores["ensembles"].items():
         lines += [f"{name}: {sentence}" for sentence in (*_horizon(ours), *_in_real_time(ours))]
     lines += [f"{name}: {' '.join(_details(name, scores))}" for name in scores["ensembles"]]
+    lines += [line for entry in scores.get("fields", ()) for line in fields.sentences(entry)]
     lines += [caveat for sample in scores["samples"].values() for caveat in _caveats(sample)]
     return lines + [_climate(name, prior) for name, prior in scores["priors"].items()] + scores["notes"]
 

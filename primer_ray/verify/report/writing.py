@@ -12,6 +12,7 @@ from primer_ray.errors import InputError
 from primer_ray.store import storage
 from primer_ray.verify.comparison import compare
 from primer_ray.verify.diagnostics.climate import compare_climate
+from primer_ray.verify.fields.comparison import compare_fields
 from primer_ray.verify.report import gallery, results, summary
 from primer_ray.verify.scores import SCORES
 from primer_ray.verify.study import Study
@@ -46,7 +47,13 @@ def _replace(folder: str, files: dict[str, bytes], scores: dict[str, Any]) -> No
     storage.write_json(url, scores)
 
 
-def _page(study: Study, scores: dict[str, Any], by_sample: dict[str, Sections], others: Sections) -> str:
+def _page(
+    study: Study,
+    scores: dict[str, Any],
+    by_sample: dict[str, Sections],
+    by_reference: list[list[gallery.Exhibit]],
+    others: Sections,
+) -> str:
     """The report as one HTML page that needs no network and runs no script."""
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -60,7 +67,13 @@ def _page(study: Study, scores: dict[str, Any], by_sample: dict[str, Sections], 
     }
     template = environment.from_string(resources.files(__package__).joinpath("page.html.j2").read_text("utf-8"))
     return template.render(
-        study=study, scores=scores, by_sample=by_sample, others=others, summary=summary, definitions=SCORES
+        study=study,
+        scores=scores,
+        by_sample=by_sample,
+        by_reference=by_reference,
+        others=others,
+        summary=summary,
+        definitions=SCORES,
     )
 
 
@@ -69,21 +82,26 @@ def write_report(study: Study, folder: str) -> dict[str, Any]:
     _refuse_foreign_files(folder)
     comparisons = compare(study.ensembles, study.truth, bool(study.folds)) if study.truth else []
     climates = [compare_climate(prior) for prior in study.priors]
-    scores = results.all_scores(study, comparisons, climates)
+    fields, notes = compare_fields(study.fields)
+    scores = results.all_scores(study, comparisons, climates, fields)
+    scores["notes"] += notes
 
     logger.info("Drawing figures")
     by_sample = {one.name: gallery.comparison_exhibits(study, one) for one in comparisons if one.observed.n}
-    unscored = [one for one in study.ensembles if one.name not in scores["ensembles"]] + study.unscored
+    scored = {name for part in (scores, *scores["fields"]) for name in part["ensembles"]}
+    unscored = [one for one in study.ensembles if one.name not in scored] + study.unscored
+    by_reference = [gallery.field_exhibits(study, one) for one in fields]
     others = {
         "Ensembles that are not scored": gallery.unscored_exhibits(study, unscored),
         "The model": gallery.model_exhibits(study, climates),
     }
     exhibits = [one for part in (*by_sample.values(), others) for group in part.values() for one in group]
+    exhibits += [one for group in by_reference for one in group]
     figures = {one.file: one.png for one in exhibits if one.png}
     scores["figures"] = list(figures)
 
     files = {f"figures/{name}": png for name, png in figures.items()}
     files["stations.csv"] = results.station_table(comparisons, study.folds).encode()
-    files["index.html"] = _page(study, scores, by_sample, others).encode()
+    files["index.html"] = _page(study, scores, by_sample, by_reference, others).encode()
     _replace(folder, files, scores)
     return scores
