@@ -1,7 +1,11 @@
-"""Choosing how far to follow the flow, on the validation period."""
+"""Choosing how far to follow the flow, on the validation period, by scores that see a field's texture."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from primer_ray.calibration.validation_set import ValidationSet, usual_backgrounds
@@ -9,27 +13,87 @@ from primer_ray.conditional.quantile_function import QuantileFunction
 from primer_ray.data.prepared import Prepared
 from primer_ray.ensemble.noise import MemberNoise
 from primer_ray.ensemble.sampler import EnsembleSampler
-from primer_ray.model.metadata import Calibration
+from primer_ray.model.metadata import Calibration, ModelMetadata
 from primer_ray.verify.scores import fair_crps
 
 _FLOW_WEIGHTS = (0.0, 0.5, 1.0)
-_MEMBERS = 16
-_CELL_STEPS, _FEWEST_STEPS, _MOST_STEPS = 25_000, 12, 80  # the work for each weight
-_PAIRED = (1, 4, 16)  # ranks by distance of the stations with which each is compared
+_MEMBERS = 8
+_CELL_STEPS, _FEWEST_STEPS, _MOST_STEPS = 40_000, 12, 60  # the work for each weight
+_PAIRED = (1, 4, 16)  # ranks by distance of the sites with which each is compared
+_MOST_CENTRES = 400  # sites at which peaks and differences are scored
+
+
+@dataclass(frozen=True)
+class _Truth:
+    """What members are scored against: a fine grid's cells if that is trusted to teach, and otherwise gauges.
+
+    Attributes:
+        cells: Row and column of each site, (site, 2).
+        read: Their rain at some steps, (step, site).
+        backgrounds: Those to draw from, in turn.
+        around: How many sites a local peak is taken over.
+        proof: Standard errors by which the flow must gain. Stations see little of a texture, and a gain there is
+            mostly chance.
+    """
+
+    cells: np.ndarray
+    read: Callable[[np.ndarray], np.ndarray]
+    backgrounds: list[tuple[str, ...]]
+    around: int
+    proof: float
+
+    @classmethod
+    def of(cls, validation: ValidationSet, metadata: ModelMetadata) -> "_Truth":
+        if not (metadata.taught and (name := metadata.fine_grid)):
+            return cls(validation.places.cells, validation.observed, usual_backgrounds(metadata), around=5, proof=2)
+        cells = np.argwhere(validation.surroundings)
+
+        def read(steps: np.ndarray) -> np.ndarray:
+            fields = (validation.prepared.background(name, step[None])[0] for step in steps)
+            return metadata.gain[name] * np.stack([one[*cells.T] for one in fields])
+
+        return cls(cells, read, [tuple(metadata.coarse)], around=25, proof=0)
+
+
+def texture_errors(rain: np.ndarray, observed: np.ndarray, cells: np.ndarray, around: int) -> np.ndarray:
+    """The CRPS of values, of local peaks and of differences between neighbours, summed over sites, (3, step).
+
+    Args:
+        rain, observed: (step, site, member) and (step, site).
+        around: How many of the nearest sites a peak is taken over.
+    """
+    centres = np.arange(0, len(cells), -(-len(cells) // _MOST_CENTRES))
+    ranks = np.minimum(np.arange(max(around, *_PAIRED) + 1), len(cells) - 1)
+    nearest = KDTree(cells).query(cells[centres], (ranks + 1).tolist())[1]
+    near, paired = nearest[:, :around], nearest[:, _PAIRED]
+    rain = np.where(np.isfinite(observed)[..., None], rain, np.nan)
+    pairs = [
+        (rain, observed),
+        (np.fmax.reduce(rain[:, near], 2), np.fmax.reduce(observed[:, near], 2)),
+        (rain[:, paired] - rain[:, centres, None], observed[:, paired] - observed[:, centres, None]),
+    ]
+    return np.stack([np.nansum(fair_crps(*pair).reshape(len(rain), -1), 1) for pair in pairs])
+
+
+def surest_gain(errors: np.ndarray, proof: float) -> int:
+    """Which of (candidate, score, step) gains most over the first, once `proof` standard errors are taken off."""
+    gains = ((errors[0] - errors) / (errors[0].sum(1, keepdims=True) + 1e-9)).mean(1)
+    return int(np.argmax(gains.sum(1) - proof * gains.std(1) * np.sqrt(gains.shape[1])))
 
 
 @torch.no_grad()
 def fit_flow_weight(prepared: Prepared, whole: EnsembleSampler, assimilating: bool) -> Calibration:
-    """By the CRPS at each station and of the differences between stations, with the same noise for each weight."""
+    """Every weight gets the same noise. What it does to the latent mean and deviation is measured, and taken out."""
     metadata, fit = whole.metadata, whole.metadata.calibration(assimilating)
-    validation, backgrounds = ValidationSet.of(prepared, metadata, assimilating), usual_backgrounds(metadata)
-    sampler, cells = EnsembleSampler(metadata, whole.networks, validation.surroundings), validation.places.cells
+    validation = ValidationSet.of(prepared, metadata, assimilating)
+    sampler, truth = EnsembleSampler(metadata, whole.networks, validation.surroundings), _Truth.of(validation, metadata)
     count = validation.effort * min(_CELL_STEPS / int(sampler.mask.sum()), _MOST_STEPS)
     steps, weights = validation.weighted_steps(max(int(count), _FEWEST_STEPS))
-    observed = validation.observed(steps)
+    drawn = sampler.mask.cpu().numpy()[*truth.cells.T]
+    cells, observed = truth.cells[drawn], truth.read(steps)[:, drawn]
     if not np.nansum(observed) > 0:
         return fit
-    evidence = [validation.evidence(step, backgrounds[step % len(backgrounds)]) for step in steps]
+    evidence = [validation.evidence(step, truth.backgrounds[step % len(truth.backgrounds)]) for step in steps]
     marginals = [sampler.marginals(one, fit) for one in evidence]
 
     def at_targets(weight: float) -> Tensor:
@@ -39,14 +103,13 @@ def fit_flow_weight(prepared: Prepared, whole: EnsembleSampler, assimilating: bo
         return torch.stack(drawn, 1)
 
     local = QuantileFunction(torch.stack([one.parameters[*cells.T] for one in marginals]))
-    others = np.argsort(np.abs(cells[:, None] - cells).sum(-1), axis=1, kind="stable")
-    others = others[:, [min(rank, len(others) - 1) for rank in _PAIRED]].T
+    shown = local.at(local.parameters.new_tensor(1.0)) > metadata.transform.dry  # elsewhere the latent seldom shows
+    shown = shown if shown.any() else ~shown
     latents, candidates, errors = [at_targets(weight) for weight in _FLOW_WEIGHTS], [], []
     for weight, latent in zip(_FLOW_WEIGHTS, latents, strict=True):
-        deviation = float(latent.std() / latents[0].std())
-        mean = float(latent.mean() - deviation * latents[0].mean())
+        deviation = float(latent[:, shown].std() / latents[0][:, shown].std())
+        mean = float(latent[:, shown].mean() - deviation * latents[0][:, shown].mean())
         candidates.append(fit.model_copy(update={"flow_weight": weight, "latent_mean": mean, "latent_std": deviation}))
         rain = np.moveaxis(sampler.rain(local, (latent - mean) / deviation, fit), 0, -1)
-        between = fair_crps(rain[:, others] - rain[:, None], observed[:, others] - observed[:, None])
-        errors.append([weights @ np.nansum(fair_crps(rain, observed), 1), weights @ np.nansum(between, (1, 2))])
-    return candidates[int(np.argmin((np.array(errors) / (np.array(errors[0]) + 1e-9)).sum(1)))]
+        errors.append(weights * texture_errors(rain, observed, cells, truth.around))
+    return candidates[surest_gain(np.array(errors), truth.proof)]

@@ -189,7 +189,12 @@ def fit_calibration(held_out: HeldOut, transform: Transform, usual: Calibration)
 @torch.no_grad()
 def calibrate_marginals(prepared: Prepared, networks: Networks, assimilating: bool) -> Calibration:
     """For ensembles with gauges, or for those without."""
+    usual, metadata = USUAL[assimilating], networks.sites.metadata
+    if metadata.taught:  # the network has a fine grid's many examples, and needs less help
+        usual = usual.model_copy(
+            update={"kriging_share": usual.kriging_share / 2, "forest_share": usual.forest_share / 2}
+        )
     if not len(prepared.steps("validate")):
-        return USUAL[assimilating]
+        return usual
     held_out = HeldOut.of(prepared, networks, assimilating)
-    return fit_calibration(held_out, networks.sites.metadata.transform, USUAL[assimilating])
+    return fit_calibration(held_out, metadata.transform, usual)

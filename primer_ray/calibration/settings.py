@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from primer_ray.calibration.flow import fit_flow_weight
+from primer_ray.calibration.forecasts import calibrate_forecasts
 from primer_ray.calibration.marginals import calibrate_marginals
 from primer_ray.calibration.tau import TAUS, try_tau
 from primer_ray.data.prepared import Prepared
@@ -15,14 +16,16 @@ from primer_ray.tasks import Mapper, tracked
 
 @dataclass(frozen=True)
 class _Fits:
-    """Runs one task: a calibration with gauges (True) or without (False), or a trial of a background and a τ."""
+    """One task: a calibration with gauges (True), without (False) or of the forecasts (None); or a trial of a τ."""
 
     output: str
     weights: str
     version: str
 
-    def __call__(self, task: bool | tuple[str, float]) -> Any:
+    def __call__(self, task: bool | tuple[str, float] | None) -> Any:
         prepared, sampler = kept(self.output, self.weights, self.version)
+        if task is None:
+            return calibrate_forecasts(prepared, sampler.networks)
         if not isinstance(task, bool):
             return try_tau(prepared, sampler, *task)
         if sampler.metadata.diffusion:
@@ -38,9 +41,12 @@ def calibrated(output: str, mapper: Mapper, weights: str, metadata: ModelMetadat
     if metadata.diffusion and not len(Prepared(output).steps("validate")):
         return metadata
     swept = metadata.names("grid") if metadata.diffusion else []
-    tasks = [True, False, *((name, tau) for name in swept for tau in TAUS)]
+    forecasts = [None] if metadata.forecasts and not metadata.diffusion else []
+    tasks = [*forecasts, True, False, *((name, tau) for name in swept for tau in TAUS)]
     results = tracked(mapper(_Fits(output, weights, file_version(weights)), tasks), "Calibrating", len(tasks))
     found = dict(zip(tasks, results, strict=True))
+    if forecasts:
+        metadata = metadata.model_copy(update={"forecast_calibrations": found[None]})
     sweeps = {}
     for name in swept:
         crps, rmse = map(list, zip(*(found[name, tau] for tau in TAUS), strict=True))

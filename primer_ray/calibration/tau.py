@@ -10,7 +10,7 @@ from primer_ray.verify.scores import fair_crps
 
 TAUS = (0.2, 0.4, 0.5, 0.6, 0.7, 0.8)
 _MEMBERS = 6
-_CELL_STEPS = 13_000  # the work for each τ
+_CELL_STEPS = 10_000  # the work for each τ
 
 
 def try_tau(prepared: Prepared, whole: EnsembleSampler, background: str, tau: float) -> tuple[float, float]:

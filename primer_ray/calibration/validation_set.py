@@ -15,7 +15,7 @@ _MOST_TARGETS = 300
 _RUN = 20  # consecutive steps in a block, so that persistence can be seen
 _MOST_ASSIMILATED = 0.8  # of the stations, so that some are left to score at
 _MARGIN = 4  # cells around the targets that are drawn with them
-_FULL_EFFORT = 2000  # steps of stage 2
+_FULL_EFFORT = 900  # steps of stage 2
 
 
 @dataclass(frozen=True)

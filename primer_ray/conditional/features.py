@@ -5,42 +5,32 @@ A background is a gridded estimate of the rain, such as a satellite's. All amoun
 """
 
 import math
-from functools import lru_cache
 
 import numpy as np
-from scipy.linalg import toeplitz
 
-_SCALES = (1, 3, 8)  # in the product's cells: a storm's edge, a storm, a weather system
-_SLOPE_GAINS = np.array([0.5, 1, 4], np.float32)[:, None, None]  # bring the slopes at these scales to like sizes
-_CUT = 3  # deviations, at which a Gaussian is cut off so that a crop gives the same as the whole
+from primer_ray.data.downscaling import mean_preserving
+from primer_ray.data.smoothing import CUT, smoothed_at
+
+# A storm's edge, a storm, a weather system. In cells; for a coarse product, in a good part of its own.
+_SCALES = (1, 3, 8)
+_SLOPE_GAINS = np.array([0.5, 1, 4], np.float32)[:, None]  # bring the slopes at these scales to like sizes
 _LEAST_WEIGHT = 0.05  # of known cells under a Gaussian; with less, a site lies in a gap at that scale
-_DEBLOCKING = 0.4  # of a coarse product's cell: smoothing that hides its edges and keeps most of its value
+_DEBLOCKING = 0.4  # of a coarse product's cell: the least smoothing that hides its edges
 
 _NOW = 12  # features of this step come first: the value, its means, slopes and roughness
 SMOOTHED = 1  # the feature that is the background at one cell's scale
 AMOUNTS = _NOW + 2 * len(_SCALES)  # with those of the steps before and after: all that grow with the rain
-FEATURES = AMOUNTS + 3  # then, for each of the three steps, whether the background is known there
+FIRST_FEATURES = AMOUNTS + 3  # then, for each of the three steps, whether it is known. Format version 1 ends here
+FEATURES = FIRST_FEATURES + 4  # and the slopes of the steps before and after, which show what a storm brings along
 _KNOWN = AMOUNTS + 1
 # The features in which each of several products is compared with their mean: now, a step before and a step after.
 _COMPARED = [0, 1, 2, _NOW, _NOW + len(_SCALES)]
 PRODUCT_FEATURES = len(_COMPARED) + 1
 
 
-@lru_cache(maxsize=64)
-def _smoothers(length: int, widths: tuple[float, ...]) -> np.ndarray:
-    """Gaussian weights along one axis, (width, cell, cell)."""
-    lag = np.arange(length)
-    return np.stack([toeplitz(np.exp(-((lag / s) ** 2) / 2) * (lag <= _CUT * s)) for s in widths], dtype=np.float32)
-
-
-def _smoothed(fields: np.ndarray, widths: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """Means of the known cells, and the weight behind each: (field, row, column) to (field, width, row, column)."""
-    layers = np.stack([np.nan_to_num(fields), np.isfinite(fields)], dtype=np.float32)[:, :, None]
-    total, weight = _smoothers(fields.shape[1], widths) @ layers @ _smoothers(fields.shape[2], widths)
-    return total / np.maximum(weight, 1e-6), weight
-
-
-def cell_features(transformed: np.ndarray, rows: np.ndarray, columns: np.ndarray, coarseness: float = 1) -> np.ndarray:
+def cell_features(
+    transformed: np.ndarray, rows: np.ndarray, columns: np.ndarray, coarseness: float = 1, power: float = 1
+) -> np.ndarray:
     """One product at several scales, its slope and roughness, and the steps on either side, (cell, FEATURES).
 
     The steps on either side show where a storm is heading, and make up for clocks that differ between sources.
@@ -48,37 +38,44 @@ def cell_features(transformed: np.ndarray, rows: np.ndarray, columns: np.ndarray
     Args:
         transformed: The step before, this one and the next, (3, row, column), NaN where missing.
         coarseness: The side of the product's own cells, in cells of the domain.
+        power: That of the transform.
     """
-    reach = math.ceil(_CUT * _SCALES[-1] * coarseness) + 1
+    unit = max(coarseness**0.5, _DEBLOCKING * coarseness)
+    reach = math.ceil(CUT * _SCALES[-1] * unit) + 1
     top, left = max(rows.min() - reach, 0), max(columns.min() - reach, 0)
     crop = transformed[:, top : rows.max() + reach + 1, left : columns.max() + reach + 1]
     rows, columns = rows - top, columns - left
-    smooth, weight = _smoothed(np.concatenate([crop, crop[1:2] ** 2]), tuple(coarseness * s for s in _SCALES))
+    smooth, weight = smoothed_at(np.concatenate([crop, crop[1:2] ** 2]), tuple(unit * s for s in _SCALES))
 
     at = smooth[:, :, rows, columns]
-    seen = weight[:, :, rows, columns] > _LEAST_WEIGHT * coarseness**2
+    seen = weight[:, :, rows, columns] > _LEAST_WEIGHT * unit**2
     for scale in (1, 0):  # in a gap, the next larger scale stands in
         at[:, scale] = np.where(seen[:, scale], at[:, scale], at[:, scale + 1])
     known = seen[:3, 0]
     before, after = (np.where(known[step], at[step], at[1]) for step in (0, 2))
-    own = crop[1] if coarseness == 1 else _smoothed(crop[1:2], (_DEBLOCKING * coarseness,))[0][0, 0]
+    own = crop[1] if coarseness == 1 else mean_preserving(crop[1] ** (1 / power), coarseness) ** power
     value = np.where(np.isnan(crop[1, rows, columns]), at[1, 0], own[rows, columns])
     roughness = np.sqrt((at[3, :2] - at[1, :2] ** 2).clip(min=0))
-    now = np.pad(smooth[1], ((0, 0), (1, 1), (1, 1)), mode="edge") * _SLOPE_GAINS * coarseness
-    north = now[:, rows + 2, columns + 1] - now[:, rows, columns + 1]
-    east = now[:, rows + 1, columns + 2] - now[:, rows + 1, columns]
-    return np.stack([value, *at[1], *north, *east, *roughness, *before, *after, *known], -1, dtype=np.float32)
+    padded, y, x = np.pad(smooth[:3], ((0, 0), (0, 0), (1, 1), (1, 1)), mode="edge"), rows + 1, columns + 1
+    north = (padded[..., y + 1, x] - padded[..., y - 1, x]) * _SLOPE_GAINS * unit
+    east = (padded[..., y, x + 1] - padded[..., y, x - 1]) * _SLOPE_GAINS * unit
+    beside = [slope[step, 0] * known[step] for step in (0, 2) for slope in (north, east)]
+    features = [value, *at[1], *north[1], *east[1], *roughness, *before, *after, *known, *beside]
+    return np.stack(features, -1, dtype=np.float32)
 
 
-def point_features(transformed: np.ndarray, position: np.ndarray, coarseness: float = 1) -> np.ndarray:
+def point_features(
+    transformed: np.ndarray, position: np.ndarray, coarseness: float = 1, power: float = 1
+) -> np.ndarray:
     """`cell_features`, read bilinearly between the cells' centres at positions (site, 2)."""
     last = np.array(transformed.shape[1:]) - 1
     along = np.clip(position - 0.5, 0, last)
     corners = np.floor(along).astype(int) + np.array([[0, 0], [0, 1], [1, 0], [1, 1]])[:, None]
     weights = (1 - np.abs(corners - along)).prod(-1).astype(np.float32)
-    rows, columns = np.minimum(corners, last).reshape(-1, 2).T
-    found = cell_features(transformed, rows, columns, coarseness)
-    return np.einsum("cs,csf->sf", weights, found.reshape(4, len(position), FEATURES))
+    numbers = np.ravel_multi_index(tuple(np.minimum(corners, last).reshape(-1, 2).T), transformed.shape[1:])
+    cells, which = np.unique(numbers, return_inverse=True)
+    found = cell_features(transformed, *np.unravel_index(cells, transformed.shape[1:]), coarseness, power)
+    return np.einsum("cs,csf->sf", weights, found[which.reshape(4, -1)])
 
 
 def combined(products: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -100,15 +97,15 @@ def combined(products: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.
 
 def scaled_steps(features: np.ndarray, factors: np.ndarray) -> np.ndarray:
     """As if this step, the one before and the one after were multiplied by `factors`, (..., 3)."""
-    counts = [_NOW, len(_SCALES), len(_SCALES)]
-    return np.concatenate([features[..., :AMOUNTS] * factors.repeat(counts, -1), features[..., AMOUNTS:]], -1)
+    factors = np.concatenate([factors, np.ones_like(factors[..., :1])], -1)
+    return features * factors[..., np.repeat([0, 1, 2, 3, 1, 2], [_NOW, len(_SCALES), len(_SCALES), 3, 2, 2])]
 
 
 def without_step(features: np.ndarray, step: int) -> np.ndarray:
     """The features as they are if the step before (0) or after (2) is missing."""
     features, first = features.copy(), _NOW + len(_SCALES) * (step // 2)
     features[..., first : first + len(_SCALES)] = features[..., SMOOTHED : SMOOTHED + len(_SCALES)]
-    features[..., AMOUNTS + step] = 0
+    features[..., [AMOUNTS + step, FIRST_FEATURES + step, FIRST_FEATURES + step + 1]] = 0
     return features
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from primer_ray.conditional.features import _smoothed as smoothed
+from primer_ray.data.smoothing import smoothed_at
 from primer_ray.data.transform import Transform
 
 _WINDOWS = (1, 4)  # steps: deviations of the near and the wide mean over lead times
@@ -75,7 +75,7 @@ def deblocked(fields: np.ndarray, coarseness: float) -> np.ndarray:
     """(field, row, column), without the edges of the coarse cells that they were read from."""
     if coarseness <= 1:
         return fields
-    return np.where(np.isnan(fields), fields, smoothed(fields, (_DEBLOCKING * coarseness,))[0][:, 0])
+    return np.where(np.isnan(fields), fields, smoothed_at(fields, (_DEBLOCKING * coarseness,))[0][:, 0])
 
 
 def _window_weights(leads: np.ndarray, among: np.ndarray, step: np.timedelta64) -> np.ndarray:
@@ -103,7 +103,7 @@ def at_sites(fields: np.ndarray, position: np.ndarray, coarseness: float) -> np.
     """`summary_fields` at every scale, read bilinearly at (site, 2): (lead, site, feature). NaN in a gap."""
     leads, shape = len(fields), fields.shape[2:]
     local = deblocked(fields.reshape(-1, *shape), coarseness).reshape(fields.shape)
-    smooth, weight = smoothed(fields[:, :_AT_SCALES].reshape(-1, *shape), tuple(coarseness * s for s in _SCALES))
+    smooth, weight = smoothed_at(fields[:, :_AT_SCALES].reshape(-1, *shape), tuple(coarseness * s for s in _SCALES))
     wider = np.where(weight > _LEAST_WEIGHT * coarseness**2, smooth, np.float32(np.nan)).reshape(leads, -1, *shape)
     last = np.array(shape) - 1
     along = np.clip(position - 0.5, 0, last)

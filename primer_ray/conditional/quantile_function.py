@@ -16,7 +16,6 @@ LARGEST_LATENT = 4  # that a reading is given: one far in a tail must not swamp 
 
 _PIECES = list(itertools.pairwise(KNOTS))
 _ABOVE = KNOTS.index(0)  # the first piece above the median
-_NEWTON_STEPS = 8
 
 
 def quadrature(nodes: int = 41, highest: float = 4) -> tuple[Tensor, Tensor, Tensor]:
@@ -81,22 +80,6 @@ class QuantileFunction:
         """With the slopes multiplied by `factor`, and `offset` added to the median."""
         median, slopes, rest = self.parameters.tensor_split([1, 1 + SLOPES], -1)
         return QuantileFunction(torch.cat([median + offset, factor * slopes, rest], -1))
-
-    def widened(self, factor: float | Tensor, power: float) -> "QuantileFunction":
-        """Inflated, and lowered until each site's mean rain is what it was. Inflation alone adds rain."""
-        # Once inflated, a nearly dry site has most of its mean in the far tail.
-        latent, _, weights = (one.to(self.parameters.device) for one in quadrature(61, highest=6))
-        before, after = (
-            QuantileFunction(one.parameters.reshape(-1, PARAMETERS)).at(latent) for one in (self, self.inflated(factor))
-        )
-        wanted = (weights @ before.relu() ** (1 / power)) ** power
-        offset = (before[-1] - after[-1]).relu()  # Newton's method needs a start at which it can rain
-        for _ in range(_NEWTON_STEPS):
-            transformed = (after + offset).relu()
-            slopes = transformed ** (1 / power - 1)
-            mean = weights @ (slopes * transformed)
-            offset = offset - (mean - wanted * mean ** (1 - power)) / (weights @ slopes).clamp(min=1e-20)
-        return self.inflated(factor, offset.view(*self.parameters.shape[:-1], 1))
 
     def towards(self, other: "QuantileFunction", share: float | Tensor) -> "QuantileFunction":
         """With each quantile moved this share of the way to the other's."""

@@ -13,8 +13,10 @@ from scipy.fft import dct
 from torch import Tensor
 
 WIDTH = 0.5  # cells: the kernel's standard deviation σ, as in the paper's model
-DAMPING = 0.05  # the Wiener filter's ε, likewise
-_ITERATIONS = 40  # the system's condition number is near 100, which this solves to about a part in a thousand
+# The Wiener filter's ε. The smoothing all but removes the finest waves from the loss, so the network hardly learns
+# them, and the paper's 0.05 would magnify its errors there tenfold, into white speckle.
+DAMPING = 0.25
+_ITERATIONS = 16  # the system's condition number is near 15, which this solves to about a part in a thousand
 _TINY = 1e-30  # keeps a field that is already solved from dividing zero by zero
 
 
@@ -54,9 +56,10 @@ class Mollifier:
         return (self._rows.square() @ self.mask.float() @ self._columns.square()).sqrt() * self._scale
 
     def invert(self, smooth: Tensor) -> Tensor:
-        """Undo the smoothing of y: solve (LᵀL + ε²) x = Lᵀ y by conjugate gradients.
+        """Undo the smoothing of y: solve (LᵀL + ε²) x = (1 + ε²) Lᵀ y by conjugate gradients.
 
-        On a full grid that is the paper's Wiener filter, G / (G² + ε²), where G is the smoothing's gain.
+        On a full grid that is the paper's Wiener filter, G / (G² + ε²), where G is the smoothing's gain, scaled to
+        keep the mean.
         """
 
         def dot(one: Tensor, other: Tensor) -> Tensor:
@@ -72,4 +75,4 @@ class Mollifier:
             residual = residual.addcmul(length, image, value=-1)
             size, before = dot(residual, residual), size
             direction = residual.addcmul(size / before, direction)
-        return field
+        return (1 + DAMPING**2) * field

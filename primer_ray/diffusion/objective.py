@@ -34,6 +34,7 @@ def clean_estimate(state: Tensor, velocity: Tensor, step: int) -> Tensor:
     return ALPHA[step] * state - SIGMA[step] * velocity
 
 
-def denoising_loss(predicted: Tensor, velocity: Tensor, present: Tensor) -> Tensor:
-    """Mean squared error over each sample's own points, so that few gauges weigh as much as a full grid."""
-    return torch.where(present, predicted - velocity, 0).square().sum(1) / present.sum(1).clamp(min=1)
+def denoising_loss(predicted: Tensor, velocity: Tensor, weight: Tensor) -> Tensor:
+    """Weighted mean squared error over each sample's own points, so that few gauges weigh as much as a full grid."""
+    present = weight > 0
+    return (weight * torch.where(present, predicted - velocity, 0).square()).sum(1) / present.sum(1).clamp(min=1)

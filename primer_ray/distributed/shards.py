@@ -14,6 +14,7 @@ from primer_ray.training.plan import Plan
 from primer_ray.training.samples import Samples
 
 _SAMPLES_IN_BLOCK = 400  # Ray Data has a cost for each block, which this many samples outweigh
+_BLOCK_BYTES = 16 * 2**20  # the flow's samples of a fine grid are large, and fewer go into a block
 _MOST_BLOCKS = 20_000  # it lists every block before it starts, so a long stage gets larger ones
 _AHEAD = 64 * 2**20  # bytes of samples waiting for each worker
 
@@ -42,7 +43,9 @@ class _Maker:
 
 def shard(plan: Plan, first: int, rank: int, workers: int, cpus: float) -> ray.data.Dataset:
     """A row for each remaining step. Workers do not share one stream, in which timing would decide who gets what."""
-    size = max(math.ceil(_SAMPLES_IN_BLOCK * workers / plan.batch), plan.steps // _MOST_BLOCKS)
+    step = plan.batch_at(Samples(Prepared(plan.output), plan.metadata, "train"), first, rank, workers)
+    fitting = math.ceil(_BLOCK_BYTES / sum(array.nbytes for array in step.values()))
+    size = max(min(math.ceil(_SAMPLES_IN_BLOCK * workers / plan.batch), fitting), plan.steps // _MOST_BLOCKS)
     spans = [{"first": step, "stop": min(step + size, plan.steps)} for step in range(first, plan.steps, size)]
     # Not `ray.data.range`: its read tasks each want a whole CPU, and none is left.
     blocks = ray.data.from_items(spans, override_num_blocks=len(spans))

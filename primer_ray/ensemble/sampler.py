@@ -17,6 +17,7 @@ from primer_ray.conditional.forecast_features import Run, deblocked
 from primer_ray.conditional.points import WAVES, anchored, latent_at_points
 from primer_ray.conditional.quantile_function import LENGTHS, PARAMETERS, QuantileFunction
 from primer_ray.data.domain import cell_means
+from primer_ray.data.downscaling import block_side, with_detail
 from primer_ray.data.prepared import Prepared
 from primer_ray.diffusion.channels import latent_channels, rain_channels
 from primer_ray.diffusion.inpainting import inpainting, pinned
@@ -268,6 +269,8 @@ class EnsembleSampler:
             given = np.where(np.isnan(given), rain[1], given)
         tau = method.tau if evidence.available else 1
         readings = levelled(cell_means(evidence.gauges.cells, evidence.readings, shape))
+        if block_side(given) > 1:  # noise to τ leaves the scales within a block as empty as they came
+            given = with_detail(given, noise(*shape), transform.power)
         # A gap in the background starts from the mean, which is zero on this scale, and the prior fills it.
         start = pinned(mollify(levelled(given).nan_to_num()), readings)
         solver = choose_solver(dataclasses.replace(method, tau=tau), len(evidence.readings) > 0)

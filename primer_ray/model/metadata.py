@@ -122,6 +122,8 @@ class ModelMetadata(Stored):
         product_weight: For each grid, its weight in the mean of several: more, the closer it follows the gauges.
         forecasts: Those that have marginals of their own, trained at `forecast_stations` stations.
         forecast_calibrations: Of each one's marginals and, if there are several, of those for `TOGETHER`.
+        fine_grid: Of the grids on the domain's own cells, the one closest to the gauges. The flow learns from it.
+        taught: The marginals learn from that grid too, since it agrees with the gauges and there is a coarser one.
     """
 
     format_version: int = FORMAT_VERSION
@@ -150,6 +152,8 @@ class ModelMetadata(Stored):
     forecasts: dict[str, TrainedForecast] = {}
     forecast_stations: int = 0
     forecast_calibrations: dict[str, Calibration] = {}
+    fine_grid: str | None = None
+    taught: bool = False
 
     def names(self, kind: str) -> list[str]:
         return [name for name, own in self.sources.items() if own == kind]

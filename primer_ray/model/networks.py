@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from primer_ray.conditional.features import FEATURES, PRODUCT_FEATURES
+from primer_ray.conditional.features import FEATURES, FIRST_FEATURES, PRODUCT_FEATURES
 from primer_ray.conditional.marginals import Fold, Marginals
 from primer_ray.conditional.neural_process import NeuralProcess
 from primer_ray.conditional.regression_kriging import RegressionKriging
@@ -32,7 +32,8 @@ def new_fold(metadata: ModelMetadata) -> Fold:
     unit = metadata.spacing / _SPACING_IN_UNITS if metadata.at_points else 1
     geography = Geography(domain.shape, domain.aspect, metadata.spacing, metadata.length, unit)
     static = static_fields.FEATURES * len(metadata.static)
-    features = FEATURES + PRODUCT_FEATURES * grids * metadata.compares_products + static
+    features = FEATURES if metadata.at_points else FIRST_FEATURES
+    features += PRODUCT_FEATURES * grids * metadata.compares_products + static
     network = NeuralProcess(metadata.preset.margin_width, features, grids + 1, geography)
     return Fold(network, RegressionKriging(features, static, geography) if metadata.at_points else None)
 

@@ -15,12 +15,16 @@ class Preset(Architecture):
         margin_width: Channels of the network for the marginal distributions.
         steps: The most steps that each stage takes unless told otherwise.
         batch: Samples in a step, over all workers, memory allowing.
+        marginal_steps: The most steps of the marginals' network.
+        muon: The prior's hidden layers learn with Muon, which halves the steps that a small network needs.
     """
 
     margin_width: int
     steps: tuple[int, int]
     batch: int
     learning_rate: float
+    marginal_steps: int = 30_000
+    muon: bool = False
 
 
 PRESETS = {
@@ -35,9 +39,11 @@ PRESETS = {
         attention=2,
         window=48,
         margin_width=32,
-        steps=(300, 500),
+        steps=(150, 300),
         batch=16,
         learning_rate=4e-3,
+        marginal_steps=500,
+        muon=True,
     ),
     "small": Preset(
         width=24,
@@ -50,9 +56,11 @@ PRESETS = {
         attention=3,
         window=64,
         margin_width=64,
-        steps=(1800, 2000),
+        steps=(600, 900),
         batch=16,
         learning_rate=3e-3,
+        marginal_steps=1400,
+        muon=True,
     ),
     "base": Preset(
         width=96,

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from primer_ray.conditional.features import FEATURES, combined, point_features
+from primer_ray.conditional.features import FEATURES, FIRST_FEATURES, combined, point_features
 from primer_ray.data.static import StaticField
 from primer_ray.model.metadata import ModelMetadata
 
@@ -28,7 +28,7 @@ class SiteFeatures:
         metadata = self.metadata
         transformed = metadata.transform.forward(rain * metadata.gain.get(name or "", 1))
         position = position if metadata.at_points else np.floor(position) + 0.5
-        return point_features(transformed, position, metadata.coarseness_of(name))
+        return point_features(transformed, position, metadata.coarseness_of(name), metadata.transform.power)
 
     def of_place(self, position: np.ndarray, height: np.ndarray | None = None, cells: bool = False) -> np.ndarray:
         """The static fields' features at (site, 2). `cells` says that the sites stand for whole cells."""
@@ -48,6 +48,7 @@ class SiteFeatures:
         known = [self.metadata.product_weight.get(name, 1) for name in self.metadata.names("grid")]
         weights = (present * np.array([np.mean(known or [1]), *known])).astype(np.float32)
         mean, departures = combined(products, weights)
+        mean = mean if self.metadata.at_points else mean[..., :FIRST_FEATURES]
         apart = list(np.moveaxis(departures, -3, 0)[1:]) * self.metadata.compares_products
         nothing = ~present.any(-1, keepdims=True) & (np.arange(self.products) == 0)
         shares = (weights + nothing) / (weights + nothing).sum(-1, keepdims=True)

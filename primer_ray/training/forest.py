@@ -16,7 +16,7 @@ def grow_forest(
     """The state of a `Forest` with at least `leaf_rows` of the rows (row, input) in each leaf."""
     forest = ExtraTreesRegressor(
         trees, min_samples_leaf=leaf_rows, max_features=_SHARE_OF_INPUTS, random_state=int(random.integers(2**31))
-    ).fit(inputs, outcomes)
+    ).fit(np.asfortranarray(inputs), outcomes)  # a split reads one input of many rows
     parts: dict[str, list[np.ndarray]] = {}
     nodes = leaves = 0
     for tree, reached in zip(forest.estimators_, forest.apply(inputs).T, strict=True):

@@ -18,21 +18,32 @@ from primer_ray.training.plan import Plan
 from primer_ray.training.progress import ProgressWriter
 from primer_ray.training.validation import Validation
 
-_CHECKS = 12  # of the validation loss in a stage
+_CHECKS = 8  # of the validation loss in a stage
 _LONGEST_UNCHECKED = 2000  # steps
-_PATIENCE = 4  # checks in a row at which nothing improved
+_PATIENCE, _LEAST_GAIN = 3, 0.002  # training stops once this many checks together have gained a smaller share
 
 
 def _judged(plan: Plan, validation: dict[str, float]) -> float:
-    """The loss by which the best weights are chosen: the sources' own, mixed as in training."""
-    return sum(weight * validation.get(f"prior: {name}", 0) for name, weight in plan.weights.items())
+    """The loss by which the best weights are chosen: the sources' own and the flow's, mixed as in training."""
+    prior = sum(weight * validation.get(f"prior: {name}", 0) for name, weight in plan.weights.items())
+    return prior + plan.loss_weights["flow"] * validation.get("flow", 0)
+
+
+def _stalled(losses: list[float]) -> bool:
+    earlier, latest = losses[:-_PATIENCE], losses[-_PATIENCE:]
+    return bool(earlier) and min(latest) > (1 - _LEAST_GAIN) * min(earlier)
 
 
 def progress_so_far(plan: Plan) -> dict[str, Any]:
     """As the stage's checkpoint records it. None counts if it comes from other data or settings."""
     url = checkpoint_url(plan.output, plan.metadata.stage)
     checkpoint = Checkpoint.header(url) if storage.exists(url) else None
-    return checkpoint.progress if checkpoint and checkpoint.metadata.fingerprint in plan.fingerprints else {}
+    if not checkpoint or checkpoint.metadata.fingerprint not in plan.fingerprints:
+        return {}
+    # An earlier release may have planned more steps.
+    return checkpoint.progress | {
+        "finished": checkpoint.progress["finished"] or checkpoint.progress["step"] >= plan.steps
+    }
 
 
 def run_stage(plan: Plan, batches: Iterable[Batch], device: torch.device, rank: int = 0, workers: int = 1) -> Learner:
@@ -67,7 +78,7 @@ def run_stage(plan: Plan, batches: Iterable[Batch], device: torch.device, rank: 
         kept = ["prior"] if improved else []
         history.append({"step": learner.step, "training": training, "validation": validation, "kept": kept})
         recent = []
-        stalled = plan.patient and not any(check["kept"] for check in history[-_PATIENCE:])
+        stalled = plan.patient and _stalled([_judged(plan, check["validation"]) for check in history])
         finished = stalled or learner.step == plan.steps
         if rank == 0:
             progress = {"step": learner.step, "history": history, "finished": finished}

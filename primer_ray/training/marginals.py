@@ -6,6 +6,7 @@ None stops early: on a short record the validation loss is too noisy to choose b
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,24 +24,34 @@ from primer_ray.model.checkpoint import Checkpoint
 from primer_ray.model.networks import best_device, new_fold
 from primer_ray.store.paths import fold_url
 from primer_ray.training.context_target import ContextTargetSampler
+from primer_ray.training.fine_grid import FineGridSampler
 from primer_ray.training.forest import grow_forest
 from primer_ray.training.marginal_losses import network_losses, quantile_loss, split_batch
-from primer_ray.training.muon import Muon
+from primer_ray.training.muon import Muon, hidden_matrices
 from primer_ray.training.optimisation import as_tensors, cosine_schedule, recent_average, seed_torch
 from primer_ray.training.plan import MarginalsPlan
 from primer_ray.training.progress import ProgressWriter
 
-_BATCH = 16
+# Steps in a batch, and targets in a step, with gauges (True) and without. Without gauges the errors at all stations
+# rise and fall together, so more steps tell more than more stations do.
+_BATCH, _UNGAUGED_BATCH, _TARGETS = 16, 48, {True: 80, False: 24}
+_SITES = 1900  # in a batch, at most: a step with many gauges tells more, and costs more
+_UNGAUGED_EVERY = 3  # batches
+_TAUGHT_ROUND = 4  # batches, of which one has gauges as its targets and the others a fine grid's cells
 _MATRIX_RATE, _OTHER_RATE = 1.5e-2, 6e-3  # of the network's hidden matrices, which learn with Muon, and of the rest
 _MATRIX_DECAY, _OTHER_DECAY = 0.2, 0.1
-_SMALLEST_MATRIX = 30  # rows and columns; narrower layers are inputs and outputs, which Muon does not suit
+_SMALLEST_MATRIX = 30
 _CORRELATION_WEIGHT = 0.1  # its loss must not crowd out the marginals' own when the gradient is clipped
 _KRIGING_RATE = 0.05
 _TREES = 48  # over all the folds
-_MOST_ROWS, _MOST_ROW_BATCHES = 60_000, 300  # that a forest grows from
+_MOST_ROWS, _MOST_ROW_BATCHES = 45_000, 600  # that a forest grows from
 _SHOWINGS = 4  # of each reading to a forest, at most, each time with another context
 _LEAF_READINGS = 8
 _CHECKS, _CHECKED_BATCHES = 6, 4  # of the validation loss
+
+
+def _samples_in_batch(gauged: bool, sites: int) -> int:
+    return min(_BATCH if gauged else _UNGAUGED_BATCH, _SITES // sites)
 
 
 class _FoldTrainer:
@@ -52,9 +63,19 @@ class _FoldTrainer:
         self.device, self.transform = best_device(), plan.metadata.transform
         self.random = np.random.default_rng([plan.seed, number])
         self.samples = ContextTargetSampler(self.prepared, plan.metadata, "train", number)
+        self.fine_grid = FineGridSampler(self.samples) if plan.metadata.taught else None
 
-    def _batch(self, count: int = _BATCH, **options: Any) -> dict[str, Tensor]:
-        return as_tensors(self.samples(count, self.random, **options), self.device)
+    def _batch(self, gauged: bool, cells: bool, prefer_wet: bool = True) -> dict[str, Tensor]:
+        """Its targets are gauges, or `cells` of the fine grid if that teaches."""
+        most_targets = _TARGETS[gauged]
+        if cells and self.fine_grid:
+            batch = self.fine_grid(
+                _BATCH, self.random, gauged=gauged, most_targets=_TARGETS[True], prefer_wet=prefer_wet
+            )
+        else:
+            count = partial(_samples_in_batch, gauged)
+            batch = self.samples(count, self.random, gauged=gauged, most_targets=most_targets, prefer_wet=prefer_wet)
+        return as_tensors(batch, self.device)
 
     def _descend(
         self,
@@ -66,7 +87,7 @@ class _FoldTrainer:
         """Take the steps, and yield the number of each."""
         schedules, weights = [cosine_schedule(one, steps) for one in optimisers], list(module.parameters())
         for step in range(1, steps + 1):
-            loss(self._batch()).backward()
+            loss(self._batch(step % _UNGAUGED_EVERY > 0, step % _TAUGHT_ROUND > 0)).backward()
             if not nn.utils.clip_grad_norm_(weights, 1, foreach=True).isfinite():
                 raise RunError(
                     f"The loss of the marginals is not finite at step {step}. Look for absurd values in the "
@@ -97,8 +118,8 @@ class _FoldTrainer:
         wanted = min(_MOST_ROWS, _SHOWINGS * self.plan.readings)
         for gauged, forest in enumerate(fold.forests):
             inputs, outcomes = list[np.ndarray](), list[np.ndarray]()
-            while sum(map(len, outcomes)) < wanted and len(outcomes) < min(_MOST_ROW_BATCHES, self.plan.steps):
-                sites, observed = split_batch(self._batch(2 * _BATCH, without_gauges=1 - gauged, prefer_wet=False))
+            while sum(map(len, outcomes)) < wanted and len(outcomes) < min(_MOST_ROW_BATCHES, 2 * self.plan.steps):
+                sites, observed = split_batch(self._batch(bool(gauged), len(outcomes) % _TAUGHT_ROUND > 0, False))
                 found, unit = forest_inputs(sites, *fold.kriging(sites)[1:])
                 inputs.append(found[observed.isfinite()].cpu().numpy())
                 outcomes.append((observed / unit)[observed.isfinite()].cpu().numpy())
@@ -110,7 +131,7 @@ class _FoldTrainer:
 
     def fit_network(self, network: NeuralProcess) -> list[dict[str, Any]]:
         """Returns the losses at a few checks."""
-        matrices = [one for one in network.parameters() if one.ndim == 2 and min(one.shape) >= _SMALLEST_MATRIX]
+        matrices = hidden_matrices(network, _SMALLEST_MATRIX)
         others = [one for one in network.parameters() if not any(one is matrix for matrix in matrices)]
         optimisers = [
             torch.optim.AdamW(others, _OTHER_RATE, (0.9, 0.99), weight_decay=_OTHER_DECAY, fused=True),
@@ -139,7 +160,9 @@ class _FoldTrainer:
         if self.number or not len(self.prepared.steps("validate")):
             return []
         samples = ContextTargetSampler(self.prepared, self.plan.metadata, "validate", self.number)
-        return [as_tensors(samples(4 * _BATCH, self.random), self.device) for _ in range(_CHECKED_BATCHES)]
+        return [
+            as_tensors(samples(2 * _BATCH, self.random, gauged=n > 0), self.device) for n in range(_CHECKED_BATCHES)
+        ]
 
     @torch.no_grad()
     def _validate(self, network: nn.Module, batches: list[dict[str, Tensor]]) -> dict[str, float]:

@@ -22,11 +22,12 @@ logger = logging.getLogger(__name__)
 
 _STEPS_COUNTED = 1000  # of the record, to estimate how many readings it has
 _STEPS_FOR_READINGS, _FEWEST_MARGINAL_STEPS = 4, 80  # times the root of their number: see analysis/regions
+_CELLS_FOR_A_READING = 10  # of a fine grid that teaches: neighbouring cells tell much the same
 _KRIGING_STEPS = 150
 _MANY_READINGS = 50_000
 _HEADER_START = 4096  # bytes of a checkpoint, within which its fingerprint stands
-_FEWEST_STEPS = 300
-_PASSES = 60  # over the training period, at most; the validation loss picks the weights that are kept
+_FEWEST_STEPS = 200
+_PASSES = 25  # over the training period, at most; the validation loss picks the weights that are kept
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,11 @@ class Plan:
     @property
     def fingerprints(self) -> tuple[str, str]:
         return self.metadata.fingerprint, self.former_fingerprint
+
+    @property
+    def loss_weights(self) -> dict[str, float]:
+        """The flow shares the prior's weights, and may crowd it only where a fine grid is trusted to teach."""
+        return {"prior": 1, "flow": 1 if self.metadata.taught else 0.15}
 
     def batch_at(self, samples: Samples, step: int, rank: int, workers: int) -> Batch:
         """One worker's share of a step."""
@@ -100,8 +106,10 @@ def plan_marginals(config: Config, fingerprint: str) -> MarginalsPlan:
     some = training[:: math.ceil(len(training) / _STEPS_COUNTED)]
     counted = sum(np.isfinite(prepared.gauges(name, some, FITTING_ROLES)).sum() for name in metadata.names("gauges"))
     readings = max(round(counted * len(training) / len(some)), 1)
+    if metadata.taught:
+        readings += round(len(training) * covered.sum() / _CELLS_FOR_A_READING)
     steps = max(round(_STEPS_FOR_READINGS * math.sqrt(readings)), _FEWEST_MARGINAL_STEPS)
-    steps = min(steps, preset.steps[1], config.train.stage2.steps or steps)
+    steps = min(steps, preset.marginal_steps, config.train.stage2.steps or steps)
     folds = 2 if readings > _MANY_READINGS else 4
     metadata = metadata.model_copy(update={"diffusion": False, "folds": folds})
     return MarginalsPlan(

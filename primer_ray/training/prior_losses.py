@@ -4,9 +4,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from primer_ray.conditional.copula import gaussian_field
-from primer_ray.conditional.neural_process import NeuralProcess
-from primer_ray.conditional.quantile_function import LARGEST_LATENT, LENGTHS, PARAMETERS, QuantileFunction
 from primer_ray.diffusion.channels import latent_channels, rain_channels
 from primer_ray.diffusion.mollifier import Mollifier
 from primer_ray.diffusion.network.point_network import PointNetwork, View
@@ -14,37 +11,37 @@ from primer_ray.diffusion.network.precision import mixed_precision
 from primer_ray.diffusion.objective import denoising_loss, noised
 from primer_ray.diffusion.schedule import STEPS
 from primer_ray.model.metadata import ModelMetadata
-from primer_ray.training.marginal_losses import split_batch
+from primer_ray.training.latent_fields import NormalScores
 
 
 class PriorLosses(nn.Module):
-    """The losses of each sample of a batch: `prior` and, if it has gauges, `flow`. DDP wraps this whole step.
+    """The losses of each sample of a batch: `prior` and, in stage 2, `flow`. DDP wraps this whole step.
 
     Args:
         climatology_factor: As `Networks` keeps it.
-        marginals: Turns readings into latent values. It is already trained, and stays as it is.
+        scores: Turns rain into latent values, in a stage that trains the flow.
     """
 
     def __init__(
-        self, prior: PointNetwork, metadata: ModelMetadata, climatology_factor: Tensor, marginals: NeuralProcess | None
+        self, prior: PointNetwork, metadata: ModelMetadata, climatology_factor: Tensor, scores: NormalScores | None
     ) -> None:
         super().__init__()
         self.prior, self.metadata, self.climatology_factor = prior, metadata, climatology_factor
-        self._marginals = marginals.__call__ if marginals else None  # no submodule: nothing may train it
+        self._scores = scores
 
     def forward(self, batch: dict[str, Tensor]) -> dict[str, Tensor]:
         parts = [self._rain(batch)]
         if len(batch.get("readings", ())):  # latent fields ride along in the same call of the network
             parts.append(self._latent(batch))
-        channels, velocity, mask, corner, step, source = map(torch.cat, zip(*parts, strict=True))
-        view = View.of(mask, corner)
-        with mixed_precision(mask.device, self.metadata.preset):
+        channels, velocity, weight, corner, step, source = map(torch.cat, zip(*parts, strict=True))
+        view = View.of(weight > 0, corner)
+        with mixed_precision(weight.device, self.metadata.preset):
             predicted = self.prior(view.points.take(channels), view, step, source)
-        error = denoising_loss(predicted, view.points.take(velocity), view.points.present)
+        error = denoising_loss(predicted, view.points.take(velocity), view.points.take(weight) * view.points.present)
         return dict(zip(("prior", "flow"), error.split([len(part[0]) for part in parts]), strict=False))
 
     def _rain(self, batch: dict[str, Tensor]) -> tuple[Tensor, ...]:
-        """Noised rain: its channels, velocity, mask, corner, diffusion step and source."""
+        """Noised rain: its channels, velocity, cells' weights, corner, diffusion step and source."""
         field, corner, source = batch["field"], batch["corner"], batch["source"]
         mollify, step = Mollifier(field.isfinite()), _steps(len(field), field.device)
         rows, columns = field.shape[1:]
@@ -53,34 +50,19 @@ class PriorLosses(nn.Module):
         levelled = self.metadata.transform.scaled(field, 1 / factor)
         rain = noised(mollify(levelled), mollify(torch.randn_like(field)), step)
         channels = rain_channels(rain.state, mollify, rain.alpha, rain.sigma)
-        return channels, rain.velocity, mollify.mask, corner, step, source
+        return channels, rain.velocity, mollify.mask.float(), corner, step, source
 
-    @torch.no_grad()
     def _latent(self, batch: dict[str, Tensor]) -> tuple[Tensor, ...]:
-        """The same for the targets' latent values, in a window, noised with the copula's Gaussian field."""
-        assert self._marginals
-        sites, observed = split_batch(batch)
-        count, shape, dry = len(observed), batch["field"].shape[1:], self.metadata.transform.dry
-        cell = sites.position[:, sites.gauges :].long() - batch["around"][:, None]
-        usable = observed.isfinite() & ((cell >= 0) & (cell < cell.new_tensor(shape))).all(-1)
-        # Where two gauges share a cell the later one stands for it: a mean would be smoother than either.
-        slot = torch.where(usable, cell[..., 0] * shape[1] + cell[..., 1], shape.numel())
-        order = torch.arange(observed.shape[1], device=slot.device).expand_as(slot)
-        owner = slot.new_full((count, shape.numel() + 1), -1).scatter_reduce(1, slot, order, "amax")[:, :-1]
-        known, owner = (owner >= 0).view(count, *shape), owner.clamp(min=0)
-        parameters = self._marginals(sites).parameters.gather(1, owner[..., None].expand(-1, -1, PARAMETERS))
-        marginals = QuantileFunction(parameters.view(count, *shape, PARAMETERS))
-        observed = observed.nan_to_num().gather(1, owner).view(count, *shape)
-
-        white = torch.randn(2, count, len(LENGTHS), *shape, device=observed.device)
-        noise, guess = (gaussian_field(one, marginals.loadings, self.metadata.domain.aspect) for one in white)
-        # A dry site's latent value lies somewhere below the dry level: place it there by a draw of the same field.
-        below = torch.special.ndtr(marginals.latent(torch.full_like(observed, dry))) * torch.special.ndtr(guess)
-        latent = torch.where(observed > 0, marginals.latent(observed), torch.special.ndtri(below))
-        step = _steps(count, observed.device)
-        mixed = noised(latent.clamp(-LARGEST_LATENT, LARGEST_LATENT), noise, step)
-        label = step.new_full((count,), len(self.metadata.sources))
-        return latent_channels(mixed.state, marginals.summary), mixed.velocity, known, batch["around"], step, label
+        """The same for latent fields, noised with the copula's Gaussian field."""
+        assert self._scores
+        fields = self._scores(batch)
+        step = _steps(len(fields.latent), fields.latent.device)
+        mixed = noised(fields.latent, fields.noise, step)
+        parts = [latent_channels(mixed.state, fields.marginals.summary), mixed.velocity, fields.weight]
+        if self.training:  # mirrored at random, or the network learns a short record's storms by heart
+            mirrored = [axis for axis in (1, 2) if torch.rand(()) < 0.5]
+            parts = [part.flip(mirrored) for part in parts]
+        return *parts, batch["around"], step, torch.full_like(step, len(self.metadata.sources))
 
 
 def _steps(count: int, device: torch.device) -> Tensor:

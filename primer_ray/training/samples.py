@@ -11,9 +11,11 @@ from primer_ray.data.prepared import FITTING_ROLES, Prepared
 from primer_ray.model.metadata import ModelMetadata
 from primer_ray.training.batches import Batch, corner_around, stacked
 from primer_ray.training.context_target import ContextTargetSampler
+from primer_ray.training.fine_grid import FineGridSampler
 
 _TRIES = 200  # to find a sample with a value
-_FIELDS_FOR_ONE_FLOW = 4
+_FIELDS_FOR_ONE_FLOW = {True: 2, False: 5}  # by whether a fine grid is trusted to teach: then the flow matters most
+_SHARE_GAUGED = 0.5
 _SHARE_THINNED = 0.25
 
 
@@ -38,12 +40,17 @@ class Samples:
         return {name: self.prepared.stations(name, FITTING_ROLES).index.to_numpy() for name in self._positions}
 
     @cached_property
-    def _context_target(self) -> ContextTargetSampler:
-        return ContextTargetSampler(self.prepared, self.metadata, self.period)
+    def _flow_samples(self) -> ContextTargetSampler | FineGridSampler:
+        gauges = ContextTargetSampler(self.prepared, self.metadata, self.period)
+        return FineGridSampler(gauges) if self.metadata.fine_grid else gauges
 
     def for_flow(self, fields: int, random: np.random.Generator, shared: np.random.Generator) -> Batch:
-        """The flow's samples for a batch of this many fields. `shared` is the same in all workers."""
-        return self._context_target(max(fields // _FIELDS_FOR_ONE_FLOW, 1), random, shared)
+        """The flow's samples for a batch of this many fields: from the fine grid, or if there is none the gauges.
+
+        `shared` is the same in all workers.
+        """
+        count = max(fields // _FIELDS_FOR_ONE_FLOW[self.metadata.taught], 1)
+        return self._flow_samples(count, random, shared, gauged=shared.random() < _SHARE_GAUGED)
 
     def _readings(self, name: str, steps: np.ndarray) -> np.ndarray:
         return self.prepared.values(name, steps)[:, self._columns[name]]

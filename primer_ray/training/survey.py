@@ -16,6 +16,7 @@ from primer_ray.model.presets import Preset
 _MOST_STEPS = 2000
 _MOST_SITES = 1000
 _LEAST_SPACING = 0.25  # cells; it sets the size of the finest map of location
+_TEACHES_FROM = 2  # a fine grid's ratio of signal to noise: a correlation with the gauges of 0.82
 _STORMS_FOR_HALF = 20  # with this many, half of a climate's pattern is believed
 
 
@@ -143,6 +144,9 @@ def survey(
     ground = position * [1, domain.aspect]
     spacing = _spacing(ground, domain)
     days = len(np.unique(prepared.times[training].astype("datetime64[W]").astype(int) % 52)) * 7
+    coarse = [name for name in grids if manifest.sources[name].coarse]
+    weight = {name: _product_weight(transform.forward(rain), transform.forward(glances[name].values)) for name in grids}
+    fine_grid = max((name for name in grids if name not in coarse), key=weight.__getitem__, default=None)
     metadata = ModelMetadata(
         fingerprint=fingerprint,
         stage=stage,
@@ -150,7 +154,7 @@ def survey(
         domain=domain,
         interval=manifest.interval,
         sources={name: "grid" if name in grids else "gauges" for name in grids + manifest.names("gauges")},
-        coarse=[name for name in grids if manifest.sources[name].coarse],
+        coarse=coarse,
         transform=transform,
         gain={name: _gain(rain, glances[name].values) for name in grids},
         spacing=spacing,
@@ -159,9 +163,9 @@ def survey(
         at_points=True,
         static={name: prepared.static(name).is_elevation for name in manifest.names("static") if stage == 2 and gauges},
         coarseness={name: _coarseness(prepared, name) for name in grids},
-        product_weight={
-            name: _product_weight(transform.forward(rain), transform.forward(glances[name].values)) for name in grids
-        },
+        product_weight=weight,
+        fine_grid=fine_grid,
+        taught=bool(fine_grid and coarse and weight[fine_grid] >= max(_TEACHES_FROM, *map(weight.__getitem__, coarse))),
     )
     covered = np.any([glance.covered for glance in glances.values()], axis=0)
     flat = np.ones(domain.shape)

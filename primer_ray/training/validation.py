@@ -25,7 +25,7 @@ class Validation:
             return
         samples, names = Samples(prepared, plan.metadata, "validate"), list(plan.weights)
         # About a tenth of the work of training, over all the checks of a stage.
-        for number in range(rank, int(np.clip(plan.steps // 40, 4, _MOST_BATCHES)), workers):
+        for number in range(rank, int(np.clip(plan.steps // 80, 4, _MOST_BATCHES)), workers):
             random = np.random.default_rng([plan.seed, number])
             batch = samples.fields([names[(number + n) % len(names)] for n in range(_BATCH)], random)
             if plan.metadata.conditional:

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from primer_ray.conditional.features import (
+    AMOUNTS,
     FEATURES,
     cell_features,
     combined,
@@ -25,9 +26,8 @@ def test_a_plane_has_its_own_value_slopes_and_roughness_at_every_scale():
     steepness = np.hypot(0.02, 0.01)
     slopes = [0.02, 0.04, 0.16, -0.01, -0.02, -0.08]
     assert len(features) == FEATURES
-    np.testing.assert_allclose(
-        features, [2, 2, 2, 2, *slopes, steepness, 3 * steepness, 1, 1, 1, 4, 4, 4, 1, 1, 1], atol=1e-3
-    )
+    beside = [1, 1, 1, 4, 4, 4, 1, 1, 1, 0.01, -0.005, 0.04, -0.02]
+    np.testing.assert_allclose(features, [2, 2, 2, 2, *slopes, steepness, 3 * steepness, *beside], atol=1e-3)
 
 
 @pytest.mark.parametrize("step", [0, 2])
@@ -60,8 +60,8 @@ def test_between_cells_a_plane_is_read_at_the_point_itself(coarseness):
 
 def test_products_are_averaged_by_weight_and_one_with_a_gap_gives_way():
     products = np.ones((3, 2, FEATURES), np.float32) * np.array([2, 6, 100])[:, None, None]
-    products[..., -3:] = 1
-    products[1, 1, -3:] = 0  # the second has a gap at the second site, and the third is missing altogether
+    products[..., AMOUNTS:] = 1
+    products[1, 1, AMOUNTS:] = 0  # the second has a gap at the second site, and the third is missing altogether
     mean, departures = combined(products, np.array([3.0, 1, 0]))
     np.testing.assert_allclose(mean[:, 0], [3, 2], atol=0.01)
     np.testing.assert_allclose(departures[:, :, 0], [[-1, 0], [3, 0], [0, 0]], atol=0.01)

@@ -6,7 +6,7 @@ from sklearn.gaussian_process.kernels import Matern
 
 from primer_ray.conditional.kriging import MODES, Kriging
 from primer_ray.conditional.neural_process import NeuralProcess
-from primer_ray.conditional.quantile_function import PARAMETERS, QuantileFunction
+from primer_ray.conditional.quantile_function import QuantileFunction
 from primer_ray.conditional.sites import Geography, Sites
 
 SKEWED = QuantileFunction(torch.tensor([0.1, 0.1, 0.2, 0.3, 0.5, 1, 1.5, 2, 0, 0.5, 0.5, 0, 0, 0, 0]))
@@ -61,15 +61,3 @@ def test_margins_ignore_the_order_of_gauges_and_those_without_a_reading():
 
     torch.testing.assert_close(given([0, 1, 2, 3, 4, 5]), given([4, 2, 0, 3, 1]), atol=1e-3, rtol=1e-3)
     assert not torch.allclose(given([0, 1, 2, 3, 4]), given([0, 1]), atol=1e-2)
-
-
-@pytest.mark.parametrize("factor", [0.6, 1.5, 4])
-@pytest.mark.parametrize("power", [0.4, 0.6])
-def test_widening_changes_the_spread_of_wet_and_nearly_dry_cells_and_not_their_mean(factor, power):
-    parameters = torch.full((4, PARAMETERS), 0.4)
-    parameters[:, 0] = torch.tensor([-0.7, 0, 0.5, 3])
-    latent = torch.special.ndtri((torch.arange(100_000) + 0.5) / 100_000)[:, None]
-    before = QuantileFunction(parameters)
-    rain, widened = (one.at(latent).relu() ** (1 / power) for one in (before, before.widened(factor, power)))
-    torch.testing.assert_close(widened.mean(0), rain.mean(0), rtol=0.03, atol=0)
-    assert ((widened.std(0) > rain.std(0)) == (factor > 1)).all()

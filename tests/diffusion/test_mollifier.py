@@ -11,7 +11,7 @@ GAIN = np.outer(*(np.exp(-((np.pi * np.arange(n) * 0.5 / n) ** 2) / 2) for n in 
 def test_on_a_full_grid_it_and_its_inverse_have_the_stated_gains():
     mollify = Mollifier(torch.ones(9, 14, dtype=torch.bool))
     np.testing.assert_allclose(mollify(FIELD), idctn(GAIN * dctn(FIELD.numpy())), atol=1e-5)
-    wiener = GAIN / (GAIN**2 + 0.05**2)
+    wiener = (1 + 0.25**2) * GAIN / (GAIN**2 + 0.25**2)
     np.testing.assert_allclose(mollify.invert(FIELD), idctn(wiener * dctn(FIELD.numpy())), atol=0.01)
 
 

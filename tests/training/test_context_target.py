@@ -17,11 +17,13 @@ def plan(study):
 
 
 def test_workers_give_the_same_number_of_gauges_in_a_step_and_other_numbers_in_others(plan):
-    samples = Samples(Prepared(plan.output), plan.metadata, "train")
-    given = np.array([[plan.batch_at(samples, step, rank, 2)["context"] for rank in (0, 1)] for step in range(40)])
+    samples = Samples(Prepared(plan.output), plan.metadata.model_copy(update={"fine_grid": None}), "train")
+    batches = [[plan.batch_at(samples, step, rank, 2) for rank in (0, 1)] for step in range(60)]
+    assert len({batch["features"].shape for pair in batches for batch in pair}) == 1  # Ray Data stacks them
+    given = np.array([[batch["context"] for batch in pair] for pair in batches])
     stations = len(samples.prepared.stations("gauges", FITTING_ROLES))
     np.testing.assert_array_equal(*given.T)
-    assert 1 <= given.min() < 0.2 * stations < 0.7 * stations < given.max() < stations
+    assert 1 <= given.min() < 0.2 * stations < 0.7 * stations < given.max() <= stations
 
 
 def test_a_small_network_beside_a_large_one_is_given_evidence_too(plan, tmp_path):
@@ -48,6 +50,12 @@ def test_a_validation_sample_holds_one_step_s_readings_each_at_its_own_station(p
     positions, given = prepared.positions("gauges"), batch["context"]
     for position, readings in zip(batch["position"], batch["readings"], strict=True):
         stations = np.abs(position[:, None] - positions).sum(-1).argmin(1)
-        assert sorted(stations) == list(range(len(positions)))  # no target is among the evidence
+        assert sorted(stations[1:]) == list(range(len(positions)))  # after one blank, each comes once
         assert np.isclose(transformed[:, stations[given:]], readings[given:], equal_nan=True).all(1).any()
-    assert 0 < np.isnan(batch["readings"][:, :given]).all(1).sum() < 16
+
+
+def test_without_gauges_the_context_is_one_blank(plan):
+    samples = ContextTargetSampler(Prepared(plan.output), plan.metadata, "train")
+    batch = samples(lambda sites: 60 // sites, np.random.default_rng(0), gauged=False, most_targets=5)
+    assert (batch["context"], batch["readings"].shape) == (1, (10, 6))
+    assert np.isnan(batch["readings"][:, 0]).all()

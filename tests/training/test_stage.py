@@ -64,14 +64,14 @@ def test_stage_2_and_its_average_start_from_stage_1(plan):
 
 
 def test_training_stops_once_the_validation_loss_stalls(plan, monkeypatch):
-    losses = iter([3, 2, 2.5, 2.6, 2.7, 2.8, 1])
+    losses = iter([3, 2, 2.5, 1.999, 2.7, 1])
     monkeypatch.setattr(
         "primer_ray.training.loop.Validation",
         lambda *_: lambda: dict.fromkeys(["prior: gauges", "marginals"], next(losses)),
     )
-    patient = dataclasses.replace(plan, steps=120, patient=True)
-    assert run_stage(patient, batches(patient), CPU).step == 60
-    assert [check["step"] for check in progress_so_far(plan)["history"] if check["kept"]] == [10, 20]
+    patient = dataclasses.replace(plan, steps=80, patient=True)
+    assert run_stage(patient, batches(patient), CPU).step == 50
+    assert [check["step"] for check in progress_so_far(plan)["history"] if check["kept"]] == [10, 20, 40]
 
 
 def test_a_batch_too_large_for_memory_is_taken_in_pieces(plan):
