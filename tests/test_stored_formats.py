@@ -30,7 +30,11 @@ def stored(request, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["fused", "corrected", "paper", "climate"])
-def test_its_model_and_prepared_store_give_the_members_that_it_holds(stored, name):
+def test_its_model_and_prepared_store_give_the_members_that_it_holds(stored, name, monkeypatch):
+    if Checkpoint.header(weights_url(stored.output, 2)).metadata.format_version == 1:
+        # SDEdit's members were speckled then, by a Wiener filter that has since been corrected.
+        monkeypatch.setattr("primer_ray.diffusion.mollifier.DAMPING", 0.05)
+        monkeypatch.setattr("primer_ray.diffusion.mollifier._ITERATIONS", 40)
     write_ensemble(stored, "again", stored.ensembles[name], stored.output, None, map)
     np.testing.assert_allclose(members(stored, "again"), members(stored, name), rtol=0.01, atol=0.11)
 

@@ -32,6 +32,6 @@ def test_a_gap_stays_a_gap_and_spoils_nothing_beside_it():
 def test_detail_follows_the_contrast_between_blocks_and_adds_no_rain():
     white = np.random.default_rng(0).standard_normal((40, *STORM.shape), np.float32)
     detailed = with_detail(BLOCKS, white, 0.5)
-    relative = detailed.std(0) / detailed.mean(0)
+    detail = np.sqrt(detailed).std(0)
     assert detailed.mean() == pytest.approx(STORM.mean(), rel=0.02)
-    assert relative[8:24, 6:22].mean() > 2 * relative[-3:].mean()
+    assert detail[8:24, 6:22].mean() > 2 * detail[-3:].mean()
