@@ -10,13 +10,15 @@ if TYPE_CHECKING:
     from primer_ray.config import Config, load_config
     from primer_ray.ensemble.model import Model
     from primer_ray.errors import InputError, RunError
+    from primer_ray.fitting import fit
 
-__all__ = ["Config", "InputError", "Model", "RunError", "load_config"]
+__all__ = ["Config", "InputError", "Model", "RunError", "fit", "load_config"]
 
 _HOMES = {
     "Config": "config",
     "load_config": "config",
     "Model": "ensemble.model",
+    "fit": "fitting",
     "InputError": "errors",
     "RunError": "errors",
 }

@@ -31,7 +31,8 @@ ALLOWED = {
     "cli": BASE
     | {"readers", "prepare", "simulation", "verify", "export", "distributed"}
     | {"pipeline", "cross_validation"},
-    "__init__": {"errors", "config", "ensemble"},
+    "fitting": BASE | {"ensemble", "training", "steps"},
+    "__init__": {"errors", "config", "ensemble", "fitting"},
     "__main__": {"cli"},
 }
 

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from primer_ray.conditional.forecast_features import Run, latest_run
+from primer_ray.data.intervals import spell
 from primer_ray.data.limits import checked_rain
 from primer_ray.data.regrid import onto_domain
 from primer_ray.ensemble.evidence import Evidence, forecast_evidence
@@ -22,17 +23,27 @@ _ALIASES = {"latitude": "lat", "longitude": "lon", "number": "member", "realizat
 _HEIGHTS = (-450, 8900)  # metres: the shore of the Dead Sea, and Everest
 
 
-def _check_units(metadata: ModelMetadata, background: xr.DataArray) -> None:
+def check_units(background: xr.DataArray, interval: str) -> None:
+    """Refuse a background that says it is in other units than mm per interval."""
     stated = str(background.attrs.get("units", "mm"))
-    rates = {"1d": ("d", "day"), "1h": ("h", "hr", "hour")}.get(metadata.interval, ())
+    rates = {"1d": ("d", "day"), "1h": ("h", "hr", "hour")}.get(interval, ())
     same = {"mm", "kgm-2", *(f"mm/{unit}" for unit in rates), *(f"mm{unit}-1" for unit in rates)}
     if stated.lower().translate({ord(mark): None for mark in " *^"}) not in same:
+        raise InputError(f"background: its units are {stated!r}. Convert it to mm per {interval}, with units mm.")
+
+
+def check_steps(readings: pd.Series, starts: np.ndarray, step: np.timedelta64) -> None:
+    """Refuse readings whose times lie within the intervals that begin at `starts`: they cover other intervals."""
+    starts, times = np.sort(starts), readings.unique().to_numpy()
+    before = starts[(np.searchsorted(starts, times) - 1).clip(min=0)]
+    if len(within := times[(times > before) & (times < before + step)]):
         raise InputError(
-            f"background: its units are {stated!r}. Convert it to mm per {metadata.interval}, with units mm."
+            f"gauges: a reading at {within[0].astype('datetime64[m]')} starts within a step of {spell(step)}. "
+            "Sum the readings to the background's intervals, and give each interval's start in UTC."
         )
 
 
-def _renamed(background: xr.DataArray) -> xr.DataArray:
+def renamed(background: xr.DataArray) -> xr.DataArray:
     """With the names that PRIMER gives its axes."""
     for old, new in _ALIASES.items():
         if old in background.dims and new not in background.dims:
@@ -46,7 +57,7 @@ def _fields(
     metadata: ModelMetadata, background: xr.DataArray, axes: tuple[str, ...]
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The leading axes, and the rain on the domain's cells. A forecast's has an axis of members after them."""
-    background, members = _renamed(background), ("member",) * ("lead_time" in axes)
+    background, members = renamed(background), ("member",) * ("lead_time" in axes)
     if members and "member" not in background.dims:
         background = background.drop_vars("member", errors="ignore").expand_dims("member")
     background = background.expand_dims(
@@ -58,7 +69,7 @@ def _fields(
         raise InputError(
             f"background: it needs the coordinates {', '.join(wanted)}, and has {dict(background.sizes)}.{hint}"
         )
-    _check_units(metadata, background)
+    check_units(background, metadata.interval)
     events = {axis: background[axis].to_numpy() for axis in axes}
     for axis, values in events.items():
         if values.dtype.kind != ("m" if axis == "lead_time" else "M") or len(np.unique(values)) < len(values):
@@ -85,20 +96,26 @@ def _located(argument: str, table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(**numbers)
 
 
-def _gauge_table(metadata: ModelMetadata, gauges: pd.DataFrame) -> pd.DataFrame:
+def reading_table(gauges: pd.DataFrame, step: np.timedelta64) -> pd.DataFrame:
+    """A caller's readings, with positions, heights and values as numbers, and any `time` in UTC."""
     if missing := [name for name in ("lat", "lon", "value") if name not in gauges]:
         raise InputError(f"gauges: the column {missing[0]!r} is missing. Give lat, lon and value.")
-    table = _located("gauges", gauges).assign(value=checked_rain(gauges["value"].to_numpy(), metadata.step, "gauges"))
-    inside = metadata.domain.holds(table["lat"], table["lon"])
-    if not inside.any():
-        raise InputError("gauges: none lies inside the model's domain. Check that lat and lon are not swapped.")
-    if not inside.all():
-        logger.warning("%d gauge readings lie outside the domain, and are not used.", (~inside).sum())
+    table = _located("gauges", gauges).assign(value=checked_rain(gauges["value"].to_numpy(), step, "gauges"))
     if "time" in table:
         times = pd.to_datetime(table["time"], utc=True, format="ISO8601", errors="coerce")
         if times.isna().any():
             raise InputError("gauges: a time is missing or is not like 2019-08-24T06:00.")
         table["time"] = times.dt.tz_localize(None)
+    return table
+
+
+def _gauge_table(metadata: ModelMetadata, gauges: pd.DataFrame) -> pd.DataFrame:
+    table = reading_table(gauges, metadata.step)
+    inside = metadata.domain.holds(table["lat"], table["lon"])
+    if not inside.any():
+        raise InputError("gauges: none lies inside the model's domain. Check that lat and lon are not swapped.")
+    if not inside.all():
+        logger.warning("%d gauge readings lie outside the domain, and are not used.", (~inside).sum())
     return table[inside]
 
 
@@ -134,7 +151,7 @@ def _runs(metadata: ModelMetadata, forecast: xr.DataArray) -> tuple[dict[str, np
     axes, fields = _fields(metadata, forecast, ("init_time", "lead_time"))
     if axes["lead_time"].min() < metadata.step:
         raise InputError(f"background: a lead time is the end of its interval, and so at least {metadata.interval}.")
-    spacing = np.abs(np.diff(_renamed(forecast)["lat"].to_numpy()))
+    spacing = np.abs(np.diff(renamed(forecast)["lat"].to_numpy()))
     coarseness = max(float(np.median(spacing)) / metadata.domain.resolution, 1) if len(spacing) else 1
     counts = [np.flatnonzero(np.isfinite(run).any((0, 2, 3))).max(initial=0) + 1 for run in fields]
     return axes, [
@@ -185,6 +202,8 @@ def events_of(
         raise InputError("gauges: add a `time` column, with the start of each reading's interval in UTC.")
     if "time" in table and not table["time"].isin(events["time"]).any():
         raise InputError("gauges: no reading has a time of the background. Both are the interval's start, in UTC.")
+    if "time" in table:
+        check_steps(table["time"], events["time"], metadata.step)
     table = table.dropna(subset="value")
     for number, one in enumerate(evidence):
         now = table[table["time"] == one.time] if "time" in table else table

@@ -24,9 +24,11 @@ from primer_ray.model.checkpoint import Checkpoint
 from primer_ray.model.lead_time import LeadTimeDecay
 from primer_ray.model.metadata import ModelMetadata
 from primer_ray.store import storage
+from primer_ray.store.copying import copy_model
 from primer_ray.store.paths import leads_url, part_in_use, weights_url
 
 Background = xr.DataArray | Mapping[str, xr.DataArray]
+UNNAMED = "unnamed_background"  # what `fit` calls a lone background, so that `sample` knows it again
 
 
 def _forecast_fits(output: str, metadata: ModelMetadata) -> dict[str, LeadTimeDecay]:
@@ -74,12 +76,22 @@ class Model:
 
     @classmethod
     def load(cls, output: str | os.PathLike[str]) -> "Model":
-        """Open the model that a run trained.
+        """Open the model that a run trained, or that `save` kept.
 
         Args:
             output: The run's `output`, a folder or URL. Only `<output>/model` is read.
         """
         return cls(os.fspath(output))
+
+    def save(self, output: str | os.PathLike[str]) -> None:
+        """Keep the model for `Model.load`. One that was saved there before is replaced; a run's is not.
+
+        Args:
+            output: A folder or URL. The model goes into `<output>/model`.
+        """
+        if describe_stored(self._output)["fitted"] != self._metadata.settings():
+            raise InputError(f"The model in {self._output} has been trained again since it was loaded. Load it anew.")
+        copy_model(self._output, os.fspath(output))
 
     @property
     def domain(self) -> Domain:
@@ -139,7 +151,8 @@ class Model:
                 `elevation` in metres.
             members: How many to draw.
             seed: The same seed gives the same members.
-            source: The background's name in the config. Without it the background is taken to be unbiased.
+            source: The background's name in the config. Without it the background is taken to be unbiased,
+                unless the model comes from `fit` on a single one.
             method: `auto`, `conditional` or `sdedit`, as for an ensemble in the config.
             prior: For `sdedit`, the source whose prior to draw under.
             tau: For `sdedit`, the share of the noise schedule to rewind.
@@ -200,4 +213,4 @@ class Model:
             return dict(background)
         if source is not None and source not in known:
             raise InputError(f"source: the model knows {', '.join(known)}, not {source!r}. Leave it out for another.")
-        return {} if background is None else {source or "": background}
+        return {} if background is None else {source or UNNAMED * (UNNAMED in known): background}

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from primer_ray.data.prepared import Prepared
 from primer_ray.errors import RunError
 from primer_ray.model.checkpoint import Checkpoint
+from primer_ray.model.networks import best_device
 from primer_ray.store import storage
 from primer_ray.store.paths import checkpoint_url, weights_url
 from primer_ray.training.batches import Batch
@@ -16,6 +18,7 @@ from primer_ray.training.learner import Learner
 from primer_ray.training.optimisation import seed_torch
 from primer_ray.training.plan import Plan
 from primer_ray.training.progress import ProgressWriter
+from primer_ray.training.samples import Samples
 from primer_ray.training.validation import Validation
 
 _CHECKS = 8  # of the validation loss in a stage
@@ -86,3 +89,13 @@ def run_stage(plan: Plan, batches: Iterable[Batch], device: torch.device, rank: 
         if finished:
             break
     return learner
+
+
+def train_here(plan: Plan) -> None:
+    """Run a stage to its end in this process, from its checkpoint if it has one."""
+    if not (progress := progress_so_far(plan)).get("finished"):
+        samples, steps = (
+            Samples(Prepared(plan.output), plan.metadata, "train"),
+            range(progress.get("step", 0), plan.steps),
+        )
+        run_stage(plan, (plan.batch_at(samples, step, 0, 1) for step in steps), best_device())
