@@ -7,6 +7,7 @@ so that it can follow a storm that is heavier than any in training.
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -15,6 +16,7 @@ from primer_ray.conditional.quantile_function import KNOTS
 from primer_ray.conditional.sites import Sites
 
 OUTCOMES = 12  # that each leaf keeps of its training rows
+_LEVELS_AT_ONCE = 6  # that rows go down before those that have reached a leaf are set aside
 _NEAREST = 3  # gauges whose readings and distances the trees see
 _OFFSET = 0.7  # added to the estimate before dividing by it, so that light rain is hardly scaled
 # The outer knots lie beyond any sample, so the tails' slopes are read at these latent values instead.
@@ -77,12 +79,27 @@ class Forest(nn.Module):
 
     def forward(self, inputs: Tensor) -> Tensor:
         """The outcomes in each row's leaf of every tree: (row, input) to (row, outcome)."""
-        node = self.roots.long().expand(len(inputs), -1)
-        while True:
-            right = inputs.gather(1, self.split[node].long()) > self.threshold[node]
-            node, before = self.branches.flatten()[2 * node + right].long(), node
-            if torch.equal(node, before):
-                return self.outcomes[self.leaf[node].long()].flatten(1).float()
+        # One entry for each row and tree. `index_select` is several times faster than indexing with brackets.
+        values, trees = inputs.flatten(), len(self.roots)
+        node = self.roots.repeat(len(inputs))
+        first = inputs.shape[1] * torch.arange(len(inputs), device=inputs.device).repeat_interleave(trees)
+        moving = torch.arange(len(node), device=inputs.device)
+        while len(moving):
+            at, row = node.index_select(0, moving), first.index_select(0, moving)
+            for _ in range(_LEVELS_AT_ONCE):
+                right = values.index_select(0, row + self.split.index_select(0, at)) > self.threshold.index_select(
+                    0, at
+                )
+                at, before = self.branches.flatten().index_select(0, 2 * at + right), at
+            node[moving], moving = at, moving[at != before]
+        return (
+            self.outcomes.index_select(0, self.leaf.index_select(0, node)).view(len(inputs), trees * OUTCOMES).float()
+        )
+
+
+def _sorted(sample: Tensor) -> Tensor:
+    """Along the last axis. On a CPU numpy does it many times faster."""
+    return torch.from_numpy(np.sort(sample.numpy())) if sample.device.type == "cpu" else sample.sort(-1).values
 
 
 def fitted_quantiles(sample: Tensor, dry: float) -> Tensor:
@@ -90,7 +107,7 @@ def fitted_quantiles(sample: Tensor, dry: float) -> Tensor:
 
     Below the dry level the sample is all zeros, so there the line goes on with the slope that it has just above.
     """
-    ordered, count = sample.sort(-1).values, sample.shape[-1]
+    ordered, count = _sorted(sample.detach()), sample.shape[-1]
 
     def at(latent: Tensor) -> Tensor:
         return ordered.gather(-1, (torch.special.ndtr(latent) * count).long().clamp(max=count - 1))

@@ -9,28 +9,27 @@ _ROUNDS = 4  # of smoothing and restoring the blocks' means
 _DETAIL = 1.0  # deviation within a block, over that between it and its neighbours
 
 
-def _first_cells(field: np.ndarray) -> list[np.ndarray]:
-    """The rows, and the columns, at which a field of constant blocks changes."""
-    filled = np.nan_to_num(field, nan=-1)
-    return [np.flatnonzero(np.r_[True, np.diff(filled, axis=axis).any(1 - axis)]) for axis in (0, 1)]
+def _first_cells(fields: np.ndarray) -> list[np.ndarray]:
+    """The rows, and the columns, at which fields of constant blocks change."""
+    filled = np.nan_to_num(fields, nan=-1).reshape(-1, *fields.shape[-2:])
+    return [np.flatnonzero(np.r_[True, np.diff(filled, axis=axis).any((0, 3 - axis))]) for axis in (1, 2)]
 
 
-def block_side(field: np.ndarray) -> int:
-    """The side of the smallest whole block in a field (row, column): 1 unless it comes from a coarser grid."""
-    sides = np.concatenate([np.diff(first[1:]) for first in _first_cells(field)])
+def block_side(fields: np.ndarray) -> int:
+    """The side of the smallest whole block in (..., row, column): 1 unless they come from a coarser grid."""
+    sides = np.concatenate([np.diff(first[1:]) for first in _first_cells(fields)])
     return int(sides.min()) if len(sides) else 1
 
 
-def _block_means(field: np.ndarray, firsts: list[np.ndarray]) -> np.ndarray:
-    for axis, first in enumerate(firsts):
-        sizes = np.diff(first, append=field.shape[axis])
-        means = np.add.reduceat(field, first, axis) / np.expand_dims(sizes, 1 - axis).astype(np.float32)
-        field = means.repeat(sizes, axis)
-    return field
+def _block_means(fields: np.ndarray, firsts: list[np.ndarray]) -> np.ndarray:
+    for first in reversed(firsts):  # along the columns, then turned, along the rows, and turned back
+        sizes = np.diff(first, append=fields.shape[-1])
+        fields = (np.add.reduceat(fields, first, -1) / sizes.astype(np.float32)).repeat(sizes, -1).mT
+    return fields
 
 
 def mean_preserving(rain: np.ndarray, side: float) -> np.ndarray:
-    """A field of constant blocks made smooth, with each block's mean nearly kept, (row, column).
+    """A field of constant blocks made smooth, with each block's mean nearly kept, (..., row, column).
 
     This is pycnophylactic interpolation (Tobler 1979, doi 10.1080/01621459.1979.10481647), with factors for its
     corrections, so that nothing turns negative. Plain smoothing would flatten the peaks.
@@ -42,7 +41,7 @@ def mean_preserving(rain: np.ndarray, side: float) -> np.ndarray:
 
 
 def with_detail(rain: np.ndarray, white: np.ndarray, power: float) -> np.ndarray:
-    """Blocks (row, column) as fields that vary within them, one for each field of white noise (member, row, column).
+    """Blocks as fields that vary within them, one for each field of white noise (member, row, column).
 
     Rain varies alike over a range of scales, so the detail is made as strong as the local differences between
     blocks: the idea of RainFARM (Rebora et al. 2006, doi 10.1175/JHM517.1). It is added to rain to the `power`, and
@@ -53,6 +52,5 @@ def with_detail(rain: np.ndarray, white: np.ndarray, power: float) -> np.ndarray
     contrast = np.sqrt(smoothed((smooth - smoothed(smooth, side)) ** 2, side / 2))
     noise = smoothed(white, side / 6) - smoothed(white, side / 2)
     detailed = (smooth + _DETAIL * contrast * noise / noise.std((1, 2), keepdims=True)).clip(min=0) ** (1 / power)
-    firsts = _first_cells(rain)
-    excess = np.stack([_block_means(one, firsts) for one in detailed])
+    excess = _block_means(detailed, _first_cells(rain))
     return detailed * smoothed(rain, _SMOOTHING * side) / np.maximum(smoothed(excess, _SMOOTHING * side), 1e-12)
