@@ -6,7 +6,7 @@ from primer_ray.data.smoothing import smoothed
 
 _SMOOTHING = 0.4  # of a block's side: it hides the edges, and keeps most of the value
 _ROUNDS = 4  # of smoothing and restoring the blocks' means
-_DETAIL = 1.0  # deviation within a block, over that between it and its neighbours
+_DETAIL = 1.7  # deviation within a block, over that between it and its neighbours
 
 
 def _first_cells(fields: np.ndarray) -> list[np.ndarray]:
