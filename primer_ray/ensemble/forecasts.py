@@ -1,7 +1,6 @@
 """What an ensemble from forecasts is drawn for, and the evidence of each of its runs, from a prepared store."""
 
 from functools import lru_cache
-from hashlib import sha256
 
 import numpy as np
 
@@ -53,12 +52,9 @@ def evidence_of_run(prepared: Prepared, spec: Ensemble, issued: np.datetime64, l
 
 def run_fingerprints(prepared: Prepared, spec: Ensemble, starts: np.ndarray) -> list[str]:
     """For each start, a digest of all the forecast values that any of its lead times is drawn from."""
-
-    def digest(forecast: PreparedForecast, issued: np.datetime64) -> tuple[str, str] | None:
-        position = latest_run(forecast.inits, issued)
-        if position is None:
-            return None
-        return str(forecast.inits[position]), sha256(forecast.run(position).tobytes()).hexdigest()
-
-    forecasts = [PreparedForecast(prepared, name) for name in spec.backgrounds]
-    return [storage.fingerprint([digest(one, issued) for one in forecasts]) for issued in starts]
+    found: list[list[tuple[str, int] | None]] = []
+    for name in spec.backgrounds:
+        inits, digests = PreparedForecast(prepared, name).inits, prepared.digests(name)
+        runs = (latest_run(inits, issued) for issued in starts)
+        found.append([None if run is None else (str(inits[run]), int(digests[run])) for run in runs])
+    return [storage.fingerprint(*models) for models in zip(*found, strict=True)]

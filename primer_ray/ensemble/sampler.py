@@ -11,9 +11,8 @@ import torch
 from torch import Tensor
 
 from primer_ray.conditional.copula import gaussian_field
-from primer_ray.conditional.coupling import groups, reordered, split_loadings
 from primer_ray.conditional.flow import latent_field
-from primer_ray.conditional.forecast_features import Run, deblocked
+from primer_ray.conditional.forecast_features import Run
 from primer_ray.conditional.points import WAVES, anchored, latent_at_points
 from primer_ray.conditional.quantile_function import LENGTHS, PARAMETERS, QuantileFunction
 from primer_ray.data.domain import cell_means
@@ -27,6 +26,7 @@ from primer_ray.diffusion.samplers import Ancestral, Multistep, Sampler
 from primer_ray.diffusion.schedule import ALPHA, SIGMA
 from primer_ray.diffusion.sdedit import sdedit
 from primer_ray.diffusion.windows import Windows
+from primer_ray.ensemble.coupling import Coupling
 from primer_ray.ensemble.evidence import Evidence, Places
 from primer_ray.ensemble.method import SamplingMethod
 from primer_ray.ensemble.neighbourhoods import marginals_at
@@ -40,7 +40,6 @@ VALUES_AT_ONCE = 2_000_000  # members × cells; bounds the memory of sampling
 _CEILING = 3  # times the heaviest rain in training or in the evidence: the tails are extrapolation beyond it
 # Where a gauge counts as much as a member: a share of the gauges' spacing, and at most this many degrees.
 _ANCHOR_SHARE, _ANCHOR_DEGREES = 0.05, 0.01
-_COUPLED = 2**32  # added to the seed for the part of the latent field that follows a forecast's members
 _FROM_NOISE = 0.85  # a τ from which next to nothing of the background is left
 
 
@@ -131,8 +130,8 @@ class EnsembleSampler:
             if scenarios is None or len(scenarios) == 1:
                 latent = self.latent(marginals, noise, fit)
             else:
-                gaussian = self._coupled(marginals, evidence, scenarios, members[part], seed, noise, fit)
-                latent = self._flowed(marginals, gaussian, fit)
+                coupling = Coupling(metadata, evidence, scenarios, marginals.loadings, self.mask)
+                latent = self._flowed(marginals, coupling.field(members[part], seed, fit, noise, size), fit)
             grid[part] = self.rain(marginals, latent, fit)
             if of_points:
                 latent = self._latent_at(points, of_points[0], latent, noise)
@@ -181,44 +180,14 @@ class EnsembleSampler:
 
     def latent(self, marginals: QuantileFunction, noise: MemberNoise, fit: Calibration) -> Tensor:
         """A standard normal field from the copula and the flow, (member, row, column)."""
-        return self._flowed(marginals, self._gaussian(marginals.loadings, noise), fit)
-
-    def _gaussian(self, loadings: Tensor, noise: MemberNoise) -> Tensor:
-        return gaussian_field(
-            self._tensor(noise(len(LENGTHS), *self.mask.shape)), loadings, self.metadata.domain.aspect
-        )
+        white = self._tensor(noise(len(LENGTHS), *self.mask.shape))
+        return self._flowed(marginals, gaussian_field(white, marginals.loadings, self.metadata.domain.aspect), fit)
 
     def _flowed(self, marginals: QuantileFunction, gaussian: Tensor, fit: Calibration) -> Tensor:
         def velocity(state: Tensor, step: int) -> Tensor:
             return self._windows(latent_channels(state, marginals.summary), step, len(self.metadata.sources))
 
         return (latent_field(velocity, gaussian, fit.flow_weight) - fit.latent_mean) / fit.latent_std
-
-    def _coupled(
-        self,
-        marginals: QuantileFunction,
-        evidence: Evidence,
-        scenarios: np.ndarray,
-        members: range,
-        seed: int,
-        noise: MemberNoise,
-        fit: Calibration,
-    ) -> Tensor:
-        """The copula's field, with member k following scenario k modulo their number. A group is drawn whole."""
-        metadata, found = self.metadata, []
-        trained = [metadata.forecasts[name].coarseness for name in evidence.runs if name in metadata.forecasts]
-        coarseness = max([*trained, *(run.coarseness for run in evidence.runs.values())])
-        large, texture = split_loadings(marginals.loadings, coarseness)
-        transformed = self._tensor(deblocked(metadata.transform.forward(scenarios), coarseness))
-        transformed = transformed.masked_fill(transformed < metadata.transform.dry, 0)
-        size = math.ceil(VALUES_AT_ONCE / self.mask.numel())
-        for group in groups(evidence.size, len(scenarios)):
-            if wanted := [number for number, member in enumerate(group) if member in members]:
-                parts = (group[first : first + size] for first in range(0, len(group), size))
-                noises = (MemberNoise(seed + _COUPLED, part, evidence, metadata.step, fit) for part in parts)
-                drawn = torch.cat([self._gaussian(large, one) for one in noises])
-                found.append(reordered(drawn, transformed[np.array(group) % len(scenarios)])[wanted])
-        return torch.cat(found) + self._gaussian(texture, noise)
 
     def rain(self, marginals: QuantileFunction, latent: Tensor, fit: Calibration) -> np.ndarray:
         """Latent values, sent through each site's distribution to mm."""

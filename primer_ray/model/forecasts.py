@@ -37,7 +37,8 @@ def joined_inputs(
         static: The sites' `SiteFeatures.of_place`, and `ground`, their positions in equal units north and east.
     """
     seasonal = all(one.seasonal for one in metadata.forecasts.values())
-    calendar = np.stack([calendar_features(time, seasonal, bool(metadata.step < DAY)) for time in times])
+    (distinct, which), diurnal = np.unique(times, return_inverse=True), bool(metadata.step < DAY)
+    calendar = np.stack([calendar_features(time, seasonal, diurnal) for time in distinct])[which]
     kept = static.reshape(len(static), len(metadata.static), static_fields.FEATURES)[..., _STATIC]
     lasting = np.concatenate([kept.reshape(len(static), -1), ground @ [[1, 0, 1, 1], [0, 1, 1, -1]]], -1)
     shared = (np.broadcast_to(one, (*forecast.shape[:2], one.shape[-1])) for one in (calendar[:, None], lasting))
