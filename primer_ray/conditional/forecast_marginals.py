@@ -16,9 +16,11 @@ from primer_ray.conditional.quantile_function import LENGTHS, SLOPES, QuantileFu
 
 FOLDS = 4
 PLACE = 4  # the last inputs: north, east and the two diagonals, since trees cut along one input at a time
+SHARES = (0.25, 0.3, 0.45)  # of the regression, the network and the forest, which suffers least from a short archive
 _WIDTH, _DROPOUT = 32, 0.2
 _OFFSET = 0.7  # added to the first guess before the forest divides by it, so that light rain is hardly scaled
 _FARTHEST = 2.5  # deviations from the stations, beyond which a place or a static field counts as no different
+_STEEPEST_TAIL = 1.3  # times the slopes below it: the forest's last slope hangs on one or two cloudbursts
 _SITES_AT_ONCE = 8192
 
 
@@ -137,7 +139,9 @@ class ForecastMarginals(nn.Module):
             for models in (self.regressions, self.networks)
         )
         sample = torch.cat([self.forests[number](rows) for number in folds], -1) * forest_unit(rows)[:, None]
-        return torch.stack([regression, network, fitted_quantiles(sample, self.dry)], 1)
+        forest = fitted_quantiles(sample, self.dry)
+        forest[:, -1] = forest[:, -1].minimum(_STEEPEST_TAIL * forest[:, -3:-1].mean(1))
+        return torch.stack([regression, network, forest], 1)
 
     def distribution(self, quantiles: Tensor) -> QuantileFunction:
         """Medians and slopes, (site, 1 + SLOPES), with the copula's part. With no gauge the kriging variance is one."""
@@ -145,7 +149,9 @@ class ForecastMarginals(nn.Module):
         return QuantileFunction(torch.cat([quantiles[:, :1], quantiles[:, 1:].clamp(min=1e-3), rest], -1))
 
     def pooled(self, rows: Tensor, fold: int | None = None) -> QuantileFunction:
-        return self.distribution(torch.cat([self.methods(part, fold).mean(1) for part in rows.split(_SITES_AT_ONCE)]))
+        return self.distribution(
+            torch.cat([rows.new_tensor(SHARES) @ self.methods(part, fold) for part in rows.split(_SITES_AT_ONCE)])
+        )
 
     def forward(self, inputs: Tensor, ground: Tensor) -> QuantileFunction:
         """The distributions of sites with inputs (site, input) at (site, 2)."""

@@ -16,7 +16,7 @@ from primer_ray.model.lead_time import blended
 from primer_ray.model.metadata import ModelMetadata, TrainedForecast
 
 DAY = np.timedelta64(1, "D")
-_CALENDAR = 4
+CALENDAR = 4
 # Of a static field's features: its value at each scale, and its slopes at the largest. An archive bears no more.
 _STATIC = [0, 3, 6, 7, 8]
 _FADING = 0.15  # a day: how fast a forecast is assumed to lose its worth past the longest lead time in training
@@ -24,7 +24,7 @@ _IN_A_GAP = 1e-6  # of a model's weight, where it has no value: its wider means 
 
 
 def input_count(metadata: ModelMetadata) -> int:
-    return FEATURES + _CALENDAR + len(_STATIC) * len(metadata.static) + PLACE
+    return FEATURES + CALENDAR + len(_STATIC) * len(metadata.static) + PLACE
 
 
 def joined_inputs(

@@ -8,7 +8,7 @@ import torch
 from scipy.spatial.distance import cdist
 from torch import Tensor, nn
 
-from primer_ray.conditional.forecast_features import known_mean
+from primer_ray.conditional.forecast_features import CLIMATE, FEATURES, known_mean
 from primer_ray.conditional.forecast_marginals import (
     FOLDS,
     PLACE,
@@ -24,7 +24,7 @@ from primer_ray.data.prepared import Prepared
 from primer_ray.data.transform import Transform
 from primer_ray.errors import InputError
 from primer_ray.model.checkpoint import Checkpoint
-from primer_ray.model.forecasts import ForecastModel
+from primer_ray.model.forecasts import CALENDAR, ForecastModel
 from primer_ray.model.metadata import TOGETHER, Calibration, ModelMetadata, TrainedForecast
 from primer_ray.model.past_forecasts import Cases, Stations, chosen_intervals, coarseness_of, past_cases
 from primer_ray.model.site_features import SiteFeatures
@@ -36,12 +36,15 @@ _GAINS = (0.1, 10)
 _SEASONAL_WEEKS = 48  # of the year's 52: with fewer in the archive, the season is no input
 _ROWS_A_READING, _MOST_ROWS = 3, 40_000  # the lead times that end at one reading add little to each other
 # Penalties on standardised coefficients, as the number of readings that they weigh as much as.
-_RIDGE, _REGRESSION_RIDGE = 100, 0.5
+_RIDGES, _REGRESSION_RIDGE = (30, 100, 300, 1000, 3000), 2
+_LASTING_RIDGE = 5  # stations: what never changes at a site is learned from only as many cases as there are stations
+_BLOCKS = 4  # of time, each left out in turn to choose among the ridges
 _LENGTHS, _NUGGETS = (0.5, 1.5, 4), (0.3, 1, 3)  # tried in kriging the stations' residuals; lengths in gauge spacings
 _READINGS_FOR_NUGGET = 20  # a station's mean over this many readings is as uncertain as places are different
 _MEAN_WEIGHT = 0.1  # of the mean's deviance in the loss
 _TREES, _LEAF_FOR_ROWS, _SMALLEST_LEAF = 12, 0.5, 15  # a leaf holds this multiple of the root of the number of rows
-_NETWORK_STEPS, _BATCH, _LEARNING_RATE, _WEIGHT_DECAY, _INPUT_NOISE = 200, 256, 0.015, 0.1, 0.15
+_WET_READINGS_A_STEP, _NETWORK_STEPS = 5, (20, 400)  # a network that sees few wet readings often learns them by heart
+_BATCH, _LEARNING_RATE, _WEIGHT_DECAY, _INPUT_NOISE = 256, 0.015, 0.1, 0.15
 _CORRELATED_CASES, _CORRELATED_STATIONS = 120, 32
 
 _LATENT, _LEVELS, _WEIGHTS = quadrature(25, highest=3.6)
@@ -105,6 +108,25 @@ def _minimise(parameters: Iterable[Tensor], cost: Callable[[], Tensor], iteratio
     optimiser.step(evaluate)
 
 
+def _ridge_regression(inputs: Tensor, outcome: Tensor, least: Tensor, readings: int) -> Tensor:
+    """The slopes under the penalty, beyond each input's `least`, that best predicts a season that it never saw.
+
+    The rows are in the order of time.
+    """
+
+    def solved(rows: Tensor, ridge: float) -> Tensor:
+        moments = inputs[rows].T @ inputs[rows] / len(rows) + torch.diag(least + ridge / readings)
+        return torch.linalg.solve(moments, inputs[rows].T @ outcome[rows] / len(rows))
+
+    def error(ridge: float) -> float:
+        left_out = ((every[block != number], block == number) for number in range(_BLOCKS))
+        return sum(float((inputs[out] @ solved(rest, ridge) - outcome[out]).square().sum()) for rest, out in left_out)
+
+    every = torch.arange(len(inputs))
+    block = every * _BLOCKS // len(every)
+    return solved(every, min(_RIDGES, key=error))
+
+
 def fit_first_guess(
     guess: FirstGuess,
     inputs: Tensor,
@@ -117,9 +139,10 @@ def fit_first_guess(
     """Ridge regression, then kriging of the stations' mean residuals with the best leave-one-out error."""
     deviation = inputs.std(0, correction=0)
     guess.centre, guess.deviation = inputs.mean(0), torch.where(deviation > 1e-4, deviation, torch.inf)
-    standard = guess.standardised(inputs)[:, :-PLACE].double()
-    moments = standard.T @ standard / len(standard) + _RIDGE / readings * torch.eye(standard.shape[1])
-    slopes = torch.linalg.solve(moments, standard.T @ (observed - observed.mean()).double() / len(standard))
+    standard = guess.standardised(inputs)[:, :-PLACE]
+    lasting = torch.zeros(standard.shape[1])
+    lasting[CLIMATE] = lasting[FEATURES + CALENDAR :] = _LASTING_RIDGE / len(np.unique(station))
+    slopes = _ridge_regression(standard.double(), (observed - observed.mean()).double(), lasting, readings)
     guess.coefficients = torch.cat([observed.mean()[None], slopes.float(), torch.zeros(PLACE)])
 
     count = np.bincount(station, minlength=len(ground)) * readings / len(station)
@@ -151,11 +174,12 @@ def _fit_regression(
     _minimise(regression.parameters(), cost, 25)
 
 
-def _fit_network(network: nn.Module, rows: Tensor, observed: Tensor, transform: Transform) -> None:
+def _fit_network(network: nn.Module, rows: Tensor, observed: Tensor, readings: float, transform: Transform) -> None:
+    steps = int(np.clip(readings * float((observed > 0).float().mean()) / _WET_READINGS_A_STEP, *_NETWORK_STEPS))
     optimiser = torch.optim.AdamW(network.parameters(), weight_decay=_WEIGHT_DECAY, fused=True)
     noise = nn.functional.pad(torch.full([rows.shape[1] - 2], _INPUT_NOISE), (2, 0))
-    for step in range(_NETWORK_STEPS):
-        optimiser.param_groups[0]["lr"] = _LEARNING_RATE * (1 - step / _NETWORK_STEPS)
+    for step in range(steps):
+        optimiser.param_groups[0]["lr"] = _LEARNING_RATE * (1 - step / steps)
         batch = torch.randint(len(rows), [_BATCH])
         optimiser.zero_grad()
         forecast_loss(
@@ -206,7 +230,7 @@ def fit_marginals(
         own = random.permutation(own)[: min(math.ceil(_ROWS_A_READING * readings * share), _MOST_ROWS)]
         half = own[: max(len(own) // 2, round(readings * share))]
         _fit_regression(marginals.regressions[fold], rows[half], observed[half], readings * share, transform)
-        _fit_network(marginals.networks[fold], rows[own], observed[own], transform)
+        _fit_network(marginals.networks[fold], rows[own], observed[own], readings * share, transform)
         outcomes = (observed / forest_unit(rows))[own].numpy()
         leaf = max(round(_LEAF_FOR_ROWS * math.sqrt(len(own))), _SMALLEST_LEAF)
         marginals.forests[fold].load_state_dict(grow_forest(rows[own].numpy(), outcomes, _TREES, leaf, random))
