@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from primer_ray.verify.baselines import MEMBERS
+from primer_ray.verify.baselines.threads import in_threads
 from primer_ray.verify.cases import Cases, blocks
 from primer_ray.verify.diagnostics.intensity import WET, Intensities
 from primer_ray.verify.gauges import Gauges
@@ -111,6 +112,13 @@ def compare(ensembles: list[StoredEnsemble], truth: Gauges, cross_validated: boo
     return comparisons
 
 
+def _add(
+    statistics: dict[Method, Statistics], block: slice, drawn: dict[Method, np.ndarray], observed: np.ndarray
+) -> None:
+    """Each method's sums are its own, so they are added side by side."""
+    in_threads(lambda method: statistics[method].add(block, drawn[method], observed), drawn)
+
+
 def _in_real_time(ensembles: list[StoredEnsemble], cases: Cases, sites: Sites) -> dict[Method, Totals]:
     """Empty sums for each ensemble that holds a real-time version of itself, and for its baselines."""
     chosen = [one for one in ensembles if one.store.has_real_time and (one.store.points(sites) >= 0).any()]
@@ -166,7 +174,7 @@ def _score(
         for method, values in drawn.items():
             if method not in statistics:
                 statistics[method] = Statistics(cases, sites, values.shape[-1], thresholds)
-            statistics[method].add(block, values, shared)
+        _add(statistics, block, drawn, shared)
         _add_real_time(real_time, block, {one: _redrawn(one, drawn[one], some, sites) for one in real_time}, shared)
     return Comparison(
         ensembles, cases, truth, thresholds, statistics, grids, observed, readings, +missing, real_time, cross_validated

@@ -77,9 +77,10 @@ def rank_counts(members: np.ndarray, observed: np.ndarray) -> np.ndarray:
 
 def brier(members: np.ndarray, observed: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
     """The score of Brier (1950), (p − o)², for rain at or above each ascending threshold, on a new last axis."""
-    # properscoring counts values strictly above, and gauges often read a round number exactly.
-    just_below = np.nextafter(np.asarray(thresholds, np.float32), np.float32(0))
-    return properscoring.threshold_brier_score(observed, members, just_below, issorted=True)
+    # Not `threshold_brier_score`, which counts values strictly above: gauges often read a round number exactly.
+    amounts = np.asarray(thresholds, np.float32)
+    chances = np.stack([np.count_nonzero(members >= amount, axis=-1) for amount in amounts], -1) / members.shape[-1]
+    return properscoring.brier_score(observed[..., None] >= amounts, chances)
 
 
 def variogram_terms(members: np.ndarray, observed: np.ndarray, pairs: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
@@ -91,8 +92,11 @@ def variogram_terms(members: np.ndarray, observed: np.ndarray, pairs: tuple[np.n
         members: (case, site, member).
     """
     first, second = pairs
-    expected = np.sqrt(np.abs(members[:, first] - members[:, second])).mean(-1)
-    return (np.sqrt(np.abs(observed[:, first] - observed[:, second])) - expected).astype(float) ** 2
+    expected, weights = np.empty((len(members), len(first))), np.full(members.shape[-1], 1 / members.shape[-1], "f4")
+    for case, mean in zip(members, expected, strict=True):  # one at a time fits the processor's cache
+        apart = np.subtract(case[first], case[second], dtype=np.float32)
+        mean[:] = np.sqrt(np.abs(apart, out=apart), out=apart) @ weights
+    return (np.sqrt(np.abs(observed[:, first] - observed[:, second])) - expected) ** 2
 
 
 def moments(x: np.ndarray, y: np.ndarray, axis: int | tuple[int, ...] | None) -> np.ndarray:

@@ -46,9 +46,12 @@ def map_grid(
     figure = Figure(size, layout="constrained")
     grid = figure.subplots(rows, columns, squeeze=False)
     for (row, column), axes in np.ndenumerate(grid):
-        axes.set(xlim=(west, east), ylim=(south, north), facecolor=NO_DATA, xticks=[], yticks=[])
+        axes.set(xlim=(west, east), ylim=(south, north), facecolor=NO_DATA)
         axes.set_aspect(stretch)
         axes.spines[:].set(visible=True, color="0.6", linewidth=0.6)
+        # Hidden, and not just left without ticks, an inner map's axes cost the layout nothing.
+        axes.xaxis.set_visible(row == rows - 1)
+        axes.yaxis.set_visible(column == 0)
         if row == rows - 1:
             axes.xaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10]))
             axes.set_xlabel("longitude (°E)")
