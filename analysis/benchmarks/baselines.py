@@ -1,4 +1,4 @@
-"""CRPS and CPU time of each baseline on a run's validation period, beside the forest of the package quantile-forest.
+"""CRPS and time of each baseline on a run's validation period, beside the forest of the package quantile-forest.
 
 The stations are those that the baselines are tuned at, so no test station is looked at. A kind's time includes
 whatever it is the first to need, such as the predictors and the kriging.
@@ -11,7 +11,7 @@ import numpy as np
 from quantile_forest import RandomForestQuantileRegressor
 
 from primer_ray.data.prepared import Prepared
-from primer_ray.verify.baselines import Baselines
+from primer_ray.verify.baselines import KINDS_WITH_NEXT_STEP, Baselines
 from primer_ray.verify.baselines.forest import TREES
 from primer_ray.verify.baselines.history import History, histories
 from primer_ray.verify.baselines.kriging import Kriging
@@ -49,12 +49,18 @@ def main() -> None:
         parser.error("the run has too few readings to fit a baseline on")
     past, tuning = samples
     for kind in [*baselines.kinds, "quantile-forest"]:
-        started = time.process_time()
+        started, clock = time.process_time(), time.perf_counter()
         if kind in baselines.kinds:
             crps = np.nanmean(fair_crps(baselines.draw(kind, tuning.cases, tuning.sites), tuning.readings))
         else:
             crps = package_crps(past, tuning)
-        print(f"{kind:<17} CRPS {crps:.3f} mm, {time.process_time() - started:.1f} s of CPU", flush=True)
+        line = (
+            f"CRPS {crps:.3f} mm, {time.process_time() - started:.1f} s of CPU in {time.perf_counter() - clock:.1f} s"
+        )
+        if kind in KINDS_WITH_NEXT_STEP and not tuning.cases.is_forecast:
+            members = baselines.draw(kind, tuning.cases, tuning.sites, real_time=True)
+            line += f"; CRPS in real time {np.nanmean(fair_crps(members, tuning.readings)):.3f} mm"
+        print(f"{kind:<17} {line}", flush=True)
 
 
 if __name__ == "__main__":

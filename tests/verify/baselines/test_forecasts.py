@@ -58,6 +58,14 @@ def test_the_raw_ensemble_pools_the_members_that_each_run_has(world, tmp_path):
     assert pooled == [[1, 2, 3, 1], [1, 2, 3, 1], [1, 2, 3, 9], [1, 2, 3, 1], [9, 9, 9, 9]]
 
 
+def test_a_case_is_read_on_the_stored_cells_with_all_its_members(world, tmp_path):
+    values = forecast(np.arange(12).reshape(2, 2, 3, 1, 1), [150, 151])
+    prepared, _ = prepare(world, tmp_path, ours=values, single=values[:, :, :1])
+    background = Background(prepared, ["ours", "single"])
+    case = background.cases("test")[2:3]
+    assert [product.stored(case)[:, 0, 0].tolist() for product in background.products] == [[6, 7, 8], [6]]
+
+
 def test_spread_and_wet_share_are_of_the_members_that_are_there(world, tmp_path):
     prepared, truth = prepare(world, tmp_path, ours=forecast(constant(0, 0, 0, 8, np.nan), [150]))
     background = Background(prepared, ["ours"])
