@@ -16,9 +16,10 @@ nav:
   - Start: index.md
   - How to:
       - Bring your data: data.md
-      - Read gridded products: grids.md
       - Grids, forecasts and terrain: grids.md
       - Read the report: verification.md
+      - Score every station: cross-validation.md
+      - Score whole fields: fields.md
       - Export maps and series: export.md
       - Serve a model: serving.md
       - Run on a cluster: cluster.md
