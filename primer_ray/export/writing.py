@@ -2,6 +2,7 @@
 
 import datetime as dt
 import errno
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
@@ -12,16 +13,24 @@ from primer_ray.export.netcdf import write_netcdf
 from primer_ray.export.places import MIN_COVER, SeriesPlaces, at_areas, at_points
 from primer_ray.export.polygons import read_areas
 from primer_ray.export.selection import Selection, steps_between
+from primer_ray.export.snapshot import Snapshot
 from primer_ray.export.statistics import parse_statistics
 from primer_ray.export.table import write_csv
 from primer_ray.readers.points import read_points
-from primer_ray.store.ensembles import attributes
 from primer_ray.store.large_files import draft_of
 from primer_ray.verify.stores import Store
+
+logger = logging.getLogger(__name__)
+
+_ATTEMPTS = 2  # a daily update may fall within one export, but hardly within the next too
 
 Writer = Callable[[Selection, Path], None]
 
 FORMATS: dict[str, Writer] = {".nc": write_netcdf, ".tif": write_geotiff, ".tiff": write_geotiff, ".csv": write_csv}
+
+
+class _ChangedError(Exception):
+    """A run has changed some of the steps that were being exported."""
 
 
 def _writer(target: str, is_series: bool) -> Writer:
@@ -61,6 +70,8 @@ def export(
 ) -> Selection:
     """Write an ensemble as a file for other programs. A file that is there already stays until the new one is whole.
 
+    The file shows the store at one moment, even if a run updates it meanwhile.
+
     Args:
         url: The ensemble's store.
         target: The file to write: `.nc`, `.tif` or `.csv`.
@@ -85,15 +96,27 @@ def export(
         raise InputError("--name, --layer and --min-cover are for polygons. Give --areas, or leave them out.")
     write = _writer(target, is_series=bool(areas or points))
     chosen = () if statistics is None else parse_statistics(statistics)
-    before, store = attributes(url), Store(url)
-    places: SeriesPlaces | None = None
-    if areas:
-        places = at_areas(store, read_areas(areas, name, layer), MIN_COVER if min_cover is None else min_cover)
-    elif points:
-        places = at_points(store, read_points(points))
-    selection = Selection(store, steps_between(store, first, last), chosen, places)
-    with _plain_failures(target), draft_of(target) as draft:
-        write(selection, draft)
-        if attributes(url) != before:  # chunks that a run has deleted are read as missing, with no error
-            raise RunError(f"{url} was drawn again during the export. Export it again when that run has ended.")
-    return selection
+
+    def select() -> Selection:
+        store = Store(url)
+        places: SeriesPlaces | None = None
+        if areas:
+            places = at_areas(store, read_areas(areas, name, layer), MIN_COVER if min_cover is None else min_cover)
+        elif points:
+            places = at_points(store, read_points(points))
+        return Selection(store, steps_between(store, first, last), chosen, places)
+
+    for _ in range(_ATTEMPTS):
+        before = Snapshot.of(url)
+        try:
+            selection = select()
+            with _plain_failures(target), draft_of(target) as draft:
+                write(selection, draft)
+                if not before.still_holds(selection.cases):  # what a run has deleted is read as missing, with no error
+                    raise _ChangedError
+            return selection
+        except (InputError, _ChangedError) as error:
+            if isinstance(error, InputError) and Snapshot.of(url).attributes == before.attributes:
+                raise
+            logger.warning("%s has changed during the export, which starts again.", url)
+    raise RunError(f"{url} was drawn again during the export. Export it again when `primer run` has ended.")

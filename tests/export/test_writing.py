@@ -1,6 +1,6 @@
 """The command as a whole: what it refuses, what it leaves behind, and what it needs."""
 
-import os
+import errno
 import shutil
 import subprocess
 import sys
@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import rasterio.shutil
 import xarray as xr
 
 from primer_ray.export import geotiff
@@ -43,7 +42,7 @@ def test_a_request_that_cannot_be_met_gets_its_cause(run, arguments, message):
 
 def test_more_bands_than_a_geotiff_holds_are_refused(run, monkeypatch):
     run.store()
-    monkeypatch.setattr(geotiff, "_MOST_BANDS", 14)
+    monkeypatch.setattr(geotiff, "MOST_BANDS", 14)
     assert "are 15 bands" in run.refusal("rain.tif")
 
 
@@ -56,23 +55,36 @@ def test_a_failure_half_way_leaves_the_earlier_file_and_nothing_else(run, name):
     assert "is damaged" in run.refusal(name, *options)
 
 
-def test_a_geotiff_that_gdal_cuts_short_without_a_word_is_not_kept(run, monkeypatch):
-    def on_a_full_disk(source, path, copy=rasterio.shutil.copy, **options):
-        copy(source, path, **options)
-        os.truncate(path, path.stat().st_size - 10)
+def test_a_geotiff_that_fills_the_disk_is_not_kept(run, monkeypatch):
+    def on_a_full_disk(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
 
     run.store()
-    monkeypatch.setattr(rasterio.shutil, "copy", on_a_full_disk)
-    assert "cut short" in run.refusal("rain.tif", status=1)
+    monkeypatch.setattr(shutil, "copyfileobj", on_a_full_disk)
+    assert "Check that there is room" in run.refusal("rain.tif", status=1)
 
 
-def test_an_ensemble_that_is_drawn_again_meanwhile_is_not_exported(run, monkeypatch):
+def redrawing(run, monkeypatch, times):
+    """Have the store drawn again, with all members 1, then 2 and so on, as each of the first exports ends."""
+    versions = list(range(times, 0, -1))
+
     def while_redrawn(selection, stream=Selection.stream):
         yield from stream(selection)
-        run.store(attributes={"fingerprint": "another"}, values=np.ones((30, 4, 6)))
+        if versions:
+            version = versions.pop()
+            run.store(attributes={"fingerprint": str(version)}, values=np.full((30, 4, 6), version))
 
     run.store()
     monkeypatch.setattr(Selection, "stream", while_redrawn)
+
+
+def test_an_export_starts_again_if_the_ensemble_is_drawn_again_meanwhile(run, monkeypatch):
+    redrawing(run, monkeypatch, times=1)
+    np.testing.assert_array_equal(xr.load_dataset(run.export("rain.nc"))["precipitation"], np.ones((30, 4, 6)))
+
+
+def test_an_ensemble_that_keeps_changing_is_not_exported(run, monkeypatch):
+    redrawing(run, monkeypatch, times=2)
     assert "drawn again during the export" in run.refusal("rain.nc", status=1)
 
 
