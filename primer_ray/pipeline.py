@@ -16,7 +16,6 @@ from primer_ray.config import Config
 from primer_ray.cross_validation import FOLDS
 from primer_ray.errors import InputError, plain_disk_errors
 from primer_ray.steps import Steps, tell
-from primer_ray.store import fingerprints
 from primer_ray.store.lock import sole_writer
 
 if TYPE_CHECKING:
@@ -51,9 +50,9 @@ class _OnRay(ExitStack):
 
 
 @contextmanager
-def _running(config: Config) -> Iterator[tuple[Steps, _OnRay]]:
+def _running(config: Config, retrain: bool = False) -> Iterator[tuple[Steps, _OnRay]]:
     with plain_disk_errors(config.output), sole_writer(config.output), _OnRay(config) as ray:
-        yield Steps(config, ray.map, ray.train_prior, gpu_mapper=partial(ray.map, gpu=True)), ray
+        yield Steps(config, ray.map, ray.train_prior, gpu_mapper=partial(ray.map, gpu=True), retrain=retrain), ray
 
 
 def prepare(config: Config) -> None:
@@ -85,8 +84,7 @@ def train(config: Config, stage: int) -> None:
             return
         if config.model.diffusion:
             steps.require_trained(1)
-        steps.train(fingerprints.final_part(config))
-        steps.use_model()
+        steps.train_model()
 
 
 def generate(config: Config, ensemble: str | None = None) -> None:
@@ -117,16 +115,17 @@ def verify(config: Config) -> dict[str, Any]:
         return steps.verify()
 
 
-def run(config: Config) -> dict[str, Any]:
-    """Take all the steps.
+def run(config: Config, retrain: bool = False) -> dict[str, Any]:
+    """Take all the steps. Inputs that have only grown train nothing, and only steps with new evidence are drawn.
 
     Args:
         config: From `load_config`.
+        retrain: Train again on all that the inputs now hold. Periods and roles that are not stated are worked out anew.
 
     Returns:
         The content of the report's `scores.json`.
     """
-    with _running(config) as (steps, ray):
+    with _running(config, retrain) as (steps, ray):
         steps.train_model()
         for name in steps.ensembles:
             steps.generate(name)

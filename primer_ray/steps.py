@@ -6,22 +6,25 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from primer_ray.config import Config
-from primer_ray.data.manifest import Manifest, read_manifest
+from primer_ray.data.manifest import Manifest, read_manifest, write_manifest
 from primer_ray.errors import InputError
 from primer_ray.store import fingerprints, storage
 from primer_ray.store.ensembles import attributes, ensemble_url, is_current
 from primer_ray.store.inputs import inputs_fingerprint
 from primer_ray.store.lock import claim
-from primer_ray.store.paths import MARGINALS, Part, fitted_url, part_in_use, read_record
-from primer_ray.tasks import Mapper
+from primer_ray.store.paths import MARGINALS, Part, choices_digest, fitted_url, part_in_use, read_record, retraining_url
+from primer_ray.tasks import Mapper, here_at_first
 
 if TYPE_CHECKING:
+    from primer_ray.data.choices import Choices
     from primer_ray.model.metadata import ModelMetadata
     from primer_ray.training.plan import Plan
 
 logger = logging.getLogger(__name__)
 # What was worked out from the data. The command line shows it on standard output.
 results = logging.getLogger("primer_ray.results")
+
+_SECONDS_HERE = 10  # of each kind of task in an update, before Ray is started: that takes about as long
 
 
 def tell(lines: list[str]) -> None:
@@ -40,6 +43,7 @@ class Steps:
         train_prior: Runs one stage of the prior's training to its end. A model without diffusion needs none.
         gpu_mapper: Runs the tasks that can use a GPU. By default `mapper` does.
         manifest: That of a store which the caller has prepared. It is taken as it is, and no input is read.
+        retrain: Have `train_model` train every part again, with the periods and roles worked out anew.
 
     Example:
         >>> steps = Steps(load_config("primer.yaml", ["model.diffusion=false"]))
@@ -55,24 +59,59 @@ class Steps:
         *,
         gpu_mapper: Mapper | None = None,
         manifest: Manifest | None = None,
+        retrain: bool = False,
     ) -> None:
         self.config, self.output = config, config.output
         self._mapper, self._gpu_mapper, self._train_prior = mapper, gpu_mapper or mapper, train_prior
-        self.prepared_anew = self._checked = False
-        self.manifest = manifest or self._prepare()
+        self._reads_inputs, self._retrain = manifest is None, retrain
+        self.prepared_anew = self._ready_to_train = False
+        if manifest is None:
+            self._bring_up_to_date()
+        else:
+            self.manifest = manifest
         self.manifest.check_ensembles(config)
         self.ensembles = self.manifest.ensembles(config)
 
-    def _prepare(self) -> Manifest:
-        manifest = read_manifest(self.output)
-        if manifest is None or manifest.inputs != inputs_fingerprint(self.config):
-            from primer_ray.prepare.preparation import prepare
+    def _bring_up_to_date(self) -> None:
+        """Prepare what has changed, holding to the periods and roles of the model, if there is one."""
+        manifest, wanted = read_manifest(self.output), "" if self._retrain else choices_digest(self.output)
+        if manifest:
+            self.manifest = manifest
+            if (manifest.inputs, manifest.choices) == (inputs_fingerprint(self.config), wanted):
+                return
+        from primer_ray.data.choices import read_choices, write_choices
 
-            claim(self.output, "prepared")
-            manifest = prepare(self.config, self._mapper)
-            self.prepared_anew = True
-            tell(manifest.summary())
-        return manifest
+        if self._retrain:
+            self._prepare(None)
+            return
+        if manifest and not wanted and not manifest.held_back and self._has_model:
+            write_choices(self.output, {})  # the first release noted none, but its prepared store still shows them
+        choices = read_choices(self.output)
+        self._prepare(choices)
+        outdated = choices is None or choices.layout.footing != self.manifest.footing
+        if outdated and not self.manifest.held_back and self._has_model:
+            self._keep_choices()
+
+    def _prepare(self, choices: "Choices | None") -> None:
+        from primer_ray.prepare.preparation import prepare
+
+        is_update = bool(storage.names_in(storage.join(self.output, "prepared")))
+        claim(self.output, "prepared")
+        mapper = here_at_first(self._mapper, _SECONDS_HERE) if is_update else self._mapper
+        self.manifest, self.prepared_anew = prepare(self.config, mapper, choices), True
+        tell(self.manifest.summary())
+
+    def _keep_choices(self) -> None:
+        """Make the prepared store's periods and roles those of the model."""
+        from primer_ray.data.choices import stated_in, write_choices
+
+        write_choices(self.output, stated_in(self.config))
+        self.manifest = self.manifest.model_copy(update={"choices": choices_digest(self.output)})
+        write_manifest(self.output, self.manifest)
+
+    @property
+    def _has_model(self) -> bool:
+        return self.trained(part_in_use(self.output))
 
     @property
     def skipped(self) -> dict[str, str]:
@@ -91,7 +130,18 @@ class Steps:
         return " The last run here had no diffusion: to go on from it, add --quick." if quick else ""
 
     def trained(self, part: Part) -> bool:
-        return read_record(self.output, part).get("fingerprint") == self._fingerprint(part)
+        finished = read_record(self.output, part).get("fingerprint") == self._fingerprint(part)
+        return finished and part not in self._to_retrain()
+
+    def _to_retrain(self) -> list[Part]:
+        return list(storage.read_json(retraining_url(self.output)) or [])
+
+    def _set_to_retrain(self, parts: list[Part]) -> None:
+        """Kept on disk, so that a retraining that is interrupted goes on like any other training."""
+        if parts:
+            storage.write_json(retraining_url(self.output), parts)
+        else:
+            storage.remove(retraining_url(self.output))
 
     def _fingerprint(self, part: Part) -> str:
         return fingerprints.of_part(self.config, self.manifest, part)
@@ -110,22 +160,41 @@ class Steps:
             self.train(MARGINALS)  # which may restore those that a finished stage 2 was built on
         if self.trained(part):
             return
-        if part == MARGINALS and not self.manifest.names("gauges"):
-            raise InputError("Without diffusion a model learns from gauges alone. Add gauges, or leave out --quick.")
-        self._check_ensembles()
-        claim(self.output, "model")
+        self._get_ready_to_train()
         if part == MARGINALS:
             self._train_marginals()
         else:
             self._train_stage(part)
+        self._set_to_retrain([other for other in self._to_retrain() if other != part])
         self._tell_settings(part)
 
     def train_model(self) -> None:
         """Train every part that the config's model has, and put it in use."""
-        if self.config.model.diffusion:
-            self.train(1)
-        self.train(fingerprints.final_part(self.config))
+        parts: list[Part] = [1, 2] if self.config.model.diffusion else [MARGINALS]
+        if self._retrain or not all(map(self.trained, parts)):
+            self._get_ready_to_train()
+        if self._retrain and not set(parts) & set(self._to_retrain()):
+            self._set_to_retrain([*self._to_retrain(), *parts, *[MARGINALS] * bool(self.manifest.names("gauges"))])
+        for part in parts:
+            self.train(part)
         self.use_model()
+
+    def _get_ready_to_train(self) -> None:
+        """A model that is trained again, for whatever reason, takes in the stations and readings that came late."""
+        if self._ready_to_train:
+            return
+        if not (self.config.model.diffusion or self.manifest.names("gauges")):
+            raise InputError("Without diffusion a model learns from gauges alone. Add gauges, or leave out --quick.")
+        if self._reads_inputs and self.manifest.held_back:
+            from primer_ray.data.choices import read_choices
+
+            choices = read_choices(self.output)
+            self._prepare(choices.admitting_all if choices else None)
+        self._check_ensembles()
+        claim(self.output, "model")
+        if self._reads_inputs:
+            self._keep_choices()
+        self._ready_to_train = True
 
     def _train_marginals(self) -> None:
         from primer_ray.training.plan import plan_marginals
@@ -159,12 +228,9 @@ class Steps:
         from primer_ray.ensemble.generation import check_ensembles
         from primer_ray.training.plan import plan_marginals, plan_stage
 
-        if self._checked:
-            return
         plan = plan_stage(self.config, 2, "") if self.config.model.diffusion else plan_marginals(self.config, "")
         wanted = {name: spec for name, spec in self.ensembles.items() if name not in self.skipped}
         check_ensembles(self.output, plan.metadata, wanted)
-        self._checked = True
 
     def use_model(self) -> None:
         """Make the config's model the one that `Model.load` opens: a folder may hold one with diffusion and without."""

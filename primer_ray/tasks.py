@@ -2,6 +2,7 @@
 
 import logging
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeAlias, TypeVar
@@ -16,6 +17,20 @@ Mapper: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any
 logger = logging.getLogger(__name__)
 
 Item = TypeVar("Item")
+
+
+def here_at_first(mapper: Mapper, seconds: float) -> Mapper:
+    """A mapper that works in this process, and hands to `mapper` only the items that are left after some seconds."""
+
+    def mapped(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        listed, start = list(items), time.monotonic()
+        for done, item in enumerate(listed):
+            if time.monotonic() - start > seconds:
+                yield from mapper(function, listed[done:])
+                return
+            yield function(item)
+
+    return mapped
 
 
 @contextmanager

@@ -142,12 +142,17 @@ def verify(config: ConfigPath = _DEFAULT, overrides: Overrides = None, quick: Qu
 
 
 @app.command()
-def run(config: ConfigPath = _DEFAULT, overrides: Overrides = None, quick: Quick = False) -> None:
+def run(
+    config: ConfigPath = _DEFAULT,
+    overrides: Overrides = None,
+    quick: Quick = False,
+    retrain: Annotated[bool, typer.Option("--retrain", help="train again, on all that the inputs now hold")] = False,
+) -> None:
     """Prepare, train, generate and verify, skipping what is up to date."""
     from primer_ray import pipeline
 
     settings = _loaded(config, overrides, quick)
-    console.show_scores(pipeline.run(settings), settings.output)
+    console.show_scores(pipeline.run(settings, retrain), settings.output)
 
 
 @app.command()

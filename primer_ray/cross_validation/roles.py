@@ -8,11 +8,12 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from primer_ray.data.prepared import FITTING_ROLES, Prepared
+from primer_ray.data.prepared import ADDED, FITTING_ROLES, RESERVE, Prepared
 from primer_ray.errors import InputError
 from primer_ray.verify.sites import Sites
 
 ROLES = ("test", *FITTING_ROLES)
+_LATE_ROLES = {ADDED: "assimilate", RESERVE: "train"}  # a fold is trained anew, so it knows no late stations
 # Stations this close, in km, are often one gauge under two names, and would give each other away.
 SAME_PLACE = 0.1
 
@@ -22,7 +23,8 @@ def all_stations(prepared: Prepared) -> pd.DataFrame:
     names = prepared.manifest.names("gauges")
     if not names:
         raise InputError("Cross-validation withholds gauges, and the config has none. Add a source of gauges.")
-    tables = [prepared.stations(name, ROLES).assign(source=name) for name in names]
+    tables = [prepared.stations(name, (*ROLES, *_LATE_ROLES)).assign(source=name) for name in names]
+    tables = [table.replace({"role": _LATE_ROLES}) for table in tables]
     return pd.concat(tables, ignore_index=True)[["source", "station", "lat", "lon", "role"]]
 
 

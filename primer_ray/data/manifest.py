@@ -39,6 +39,10 @@ class Entry(BaseModel):
             A forecast has one only if it trains.
         heights_digest: Of the heights of the stations that are not for testing; blank if none is listed. The other
             digests leave heights out.
+        scored_digest: Of all that a report may read: the values in and next to the periods, test stations too.
+        whole_digest: For gauges, of every station and every reading.
+        held_back: It has stations, or values in the training or validation period, that came after the model was
+            trained. They are evidence, but `fitting_digest` leaves them out, and so does the `digest` of gauges.
         train: It is a forecast whose past runs train the model.
         members: Of a forecast: the most that any run has.
     """
@@ -48,6 +52,9 @@ class Entry(BaseModel):
     digest: str
     fitting_digest: str = ""
     heights_digest: str = ""
+    scored_digest: str = ""
+    whole_digest: str = ""
+    held_back: bool = False
     train: bool = False
     members: int = 1
 
@@ -72,6 +79,8 @@ class Manifest(BaseModel):
 
     Attributes:
         inputs: Fingerprint of the files and the settings that the store was made from.
+        footing: Fingerprint of the kinds, steps and cells of the sources that set the layout.
+        choices: The digest of the model's choices that it was made under; blank for none.
         fold_of: For a fold of cross-validation, the output folder whose store holds all its sources but the gauges.
     """
 
@@ -84,10 +93,17 @@ class Manifest(BaseModel):
     periods: dict[str, list[tuple[dt.datetime, dt.datetime]]]
     sources: dict[str, Entry]
     findings: list[Finding] = []
+    footing: str = ""
+    choices: str = ""
     fold_of: str = ""
 
     def names(self, *kinds: str) -> list[str]:
         return [name for name, entry in self.sources.items() if entry.kind in kinds]
+
+    @property
+    def held_back(self) -> bool:
+        """Whether a model trained now would see more than the one that the store was made for."""
+        return any(entry.held_back for entry in self.sources.values())
 
     def trained_forecasts(self) -> list[str]:
         """The forecasts whose past runs train the model."""
@@ -134,6 +150,10 @@ class Manifest(BaseModel):
 
 def manifest_url(output: str) -> str:
     return storage.join(output, "prepared", "manifest.json")
+
+
+def write_manifest(output: str, manifest: Manifest) -> None:
+    storage.write_json(manifest_url(output), manifest.model_dump(mode="json"))
 
 
 def read_manifest(output: str) -> Manifest | None:

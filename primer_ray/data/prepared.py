@@ -30,6 +30,9 @@ from primer_ray.store import storage
 from primer_ray.store.ledger import ledger_url, read_ledger
 
 FITTING_ROLES = ("train", "assimilate")
+# A station that came after the model trains nothing. It is `added`, or in `reserve` if it is listed for training alone.
+ADDED, RESERVE = "added", "reserve"
+ASSIMILATED_ROLES = ("assimilate", ADDED)
 _CHUNKS_KEPT = 24
 
 
@@ -153,8 +156,8 @@ class Prepared:
     def assimilated_roles(self, spec: Ensemble) -> tuple[str, ...]:
         """The roles of the stations that an ensemble assimilates. A fold's test stations are never among them."""
         if spec.stations != "all":
-            return ("assimilate",)
-        return FITTING_ROLES if self.manifest.fold_of else (*FITTING_ROLES, "test")
+            return ASSIMILATED_ROLES
+        return FITTING_ROLES if self.manifest.fold_of else (*FITTING_ROLES, ADDED, RESERVE, "test")
 
     def positions(self, name: str, roles: Collection[str] = FITTING_ROLES) -> np.ndarray:
         """Cells north and east of the domain's corner, (station, 2). The whole part is the cell that holds it."""

@@ -3,6 +3,7 @@
 import hashlib
 import math
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import zarr
 from primer_ray.config.section import duration
 from primer_ray.data.manifest import Manifest
 from primer_ray.store import storage
+from primer_ray.store.ledger import ledger_url
 
 # 1 MB of float32: training reads steps at random, and pays for a whole chunk each time.
 CHUNK_VALUES = 250_000
@@ -50,6 +52,8 @@ def _write_coordinate(group: zarr.Group, name: str, values: np.ndarray) -> None:
 
 
 def _create_group(url: str, coords: dict[str, np.ndarray]) -> zarr.Group:
+    for array in ("precipitation", "values"):  # first, so that no ledger outlives a part of its store
+        storage.remove(ledger_url(url, array))
     storage.remove(url)
     group = zarr.open_group(url, mode="a")
     for name, values in coords.items():
@@ -57,7 +61,7 @@ def _create_group(url: str, coords: dict[str, np.ndarray]) -> zarr.Group:
     return group
 
 
-def _consolidate(url: str) -> None:
+def consolidate(url: str) -> None:
     with warnings.catch_warnings():  # xarray warns without this index; Zarr warns that it is not yet standard
         warnings.simplefilter("ignore")
         zarr.consolidate_metadata(url)
@@ -74,8 +78,18 @@ def create_store(url: str, coords: dict[str, np.ndarray], chunks: tuple[int, ...
         dimension_names=list(coords),
         attributes={"units": "mm", "standard_name": "lwe_thickness_of_precipitation_amount"},
     )
-    _consolidate(url)
+    consolidate(url)
     return array
+
+
+def lengthen(url: str, axis: str, times: np.ndarray, arrays: Sequence[str] = ("precipitation",)) -> None:
+    """Put a store on these times along its first dimension. What it gains is missing. It is safe to repeat."""
+    for name in (*arrays, axis):
+        array = zarr.open_array(url, path=name, mode="r+")
+        if array.shape[0] != len(times):
+            array.resize((len(times), *array.shape[1:]))
+    array[:] = times.astype("datetime64[s]").astype(np.int64)
+    consolidate(url)
 
 
 def write_static(url: str, lat: np.ndarray, lon: np.ndarray, values: np.ndarray, is_elevation: bool) -> None:
@@ -87,7 +101,7 @@ def write_static(url: str, lat: np.ndarray, lon: np.ndarray, values: np.ndarray,
         dimension_names=["lat", "lon"],
         attributes={"is_elevation": is_elevation},
     )
-    _consolidate(url)
+    consolidate(url)
 
 
 def create_series(url: str, layout: Manifest, coords: dict[str, np.ndarray]) -> zarr.Array:

@@ -11,6 +11,7 @@ from primer_ray.data.prepared import FITTING_ROLES, Prepared
 from primer_ray.readers.grids.fields import BLOCK_VALUES
 from primer_ray.readers.record import Record
 
+CHECKS = _UNITS, _TIME_SHIFT = "units", "time shift"
 # The sample, so that the cost does not grow with the record.
 _POINTS, _WINDOWS, _WINDOW_STEPS = 300, 8, 250
 # Products differ by a factor of two or so. The smallest slip of units, tenths or centimetres, is ten.
@@ -73,7 +74,7 @@ def _units(name: str, values: np.ndarray, other: str, others: np.ndarray) -> lis
         f"CHECK THE UNITS: its mean is {mean:.3g} mm a step where that of {other} is {other_mean:.3g} mm, "
         "at the same places and times. Nothing was changed; state `units` for the one that is wrong."
     )
-    return [Finding(source=name, check="units", message=message)]
+    return [Finding(source=name, check=_UNITS, message=message)]
 
 
 def _correlation(values: np.ndarray, others: np.ndarray) -> float:
@@ -95,7 +96,7 @@ def _shift(
         f"{'later' if best > 0 else 'earlier'} (correlation {scores[best]:.2f} against {scores[0]:.2f}). "
         "Nothing was moved; check `timezone`, `stamp` and `day_starts` of both."
     )
-    return [Finding(source=name, check="time shift", message=message)]
+    return [Finding(source=name, check=_TIME_SHIFT, message=message)]
 
 
 def compare_sources(store: Prepared, records: Mapping[str, Record]) -> list[Finding]:

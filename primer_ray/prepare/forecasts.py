@@ -2,28 +2,33 @@
 
 import dataclasses
 import hashlib
+import itertools
+import json
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 import zarr
 
+from primer_ray.data.choices import Choices
 from primer_ray.data.domain import Domain
 from primer_ray.data.forecasts import MEMBERS
 from primer_ray.data.intervals import misfit, spell, sum_into, target_steps, usual, within
 from primer_ray.data.manifest import Entry, Finding, Manifest
-from primer_ray.data.writing import CHUNK_VALUES, _consolidate, create_store, series_url, time_axis
+from primer_ray.data.writing import CHUNK_VALUES, consolidate, create_store, lengthen, series_url, time_axis
 from primer_ray.errors import InputError
 from primer_ray.prepare.blocks import Placed, place
+from primer_ray.prepare.changes import UNSETTLED, origins, summed_by
 from primer_ray.readers.grids.fields import BLOCK_VALUES
 from primer_ray.readers.grids.members import ABSENT
 from primer_ray.readers.grids.record import GridRecord
 from primer_ray.readers.grids.screening import screening_findings
 from primer_ray.store import storage
 from primer_ray.store.dispatch import dispatch
+from primer_ray.store.ledger import hashed, hashed_texts, ledger_url, read_ledger, write_ledger
 from primer_ray.tasks import Mapper
 
 MAX_LEADS = 20_000  # two years of hours: any more, and the file's times are misread
@@ -145,6 +150,8 @@ class _Run:
         total, known = np.zeros(shape), np.zeros(shape, np.int32)
         hashes, counts = [hashlib.sha256() for _ in self.leads], Counter[str]()
         is_ensemble, filled = self.source.record.n_members > 1, 0
+        if is_ensemble:  # an earlier run in this place may have had more members
+            zarr.open_array(self.url, path=MEMBERS, mode="r+")[self.position] = np.nan
         for members in _members_at_leads(self.source, self.leads, self.interval, counts):
             if is_ensemble:
                 places = slice(filled, filled + members.shape[1])
@@ -182,7 +189,36 @@ def _create_store(url: str, source: Placed, inits: np.ndarray, leads: np.ndarray
             dimension_names=["init_time", "lead_time", "member", "lat", "lon"],
             attributes=dict(mean.attrs),
         )
-        _consolidate(url)
+        consolidate(url)
+
+
+def _update(
+    url: str, source: Placed, leads: np.ndarray, layout: Manifest, versions: Mapping[str, str], mapper: Mapper
+) -> list[_Written]:
+    """Read the runs that the store lacks, or whose files have changed. Its ledger tells of the others."""
+    record, interval = source.record, time_axis(layout)[1]
+    inits, positions = np.unique(record.inits, return_inverse=True)
+    keys = hashed(summed_by(positions, origins(record, versions)[1], len(inits)), inits)
+    axes = leads, record.lat, record.lon, source.lat, source.lon
+    frame = storage.fingerprint(layout.domain, layout.interval, record.n_members, [axis.tolist() for axis in axes])
+    ledger, written = read_ledger(ledger_url(url)), dict[int, _Written]()
+    if str(ledger.get("frame")) == frame and len(ledger["keys"]) <= len(inits):
+        same = ledger["keys"] == keys[: len(ledger["keys"])]
+        for position, (digest, lead_digests, counts) in enumerate(json.loads(str(ledger["written"]))):
+            if same[position]:
+                written[position] = _Written(digest, lead_digests, Counter(counts))
+        write_ledger(ledger_url(url), ledger | {"keys": np.where(same, ledger["keys"], UNSETTLED)})
+        lengthen(url, "init_time", inits, ["precipitation", *[MEMBERS] * (record.n_members > 1)])
+    else:
+        _create_store(url, source, inits, leads)
+    stale = [position for position in range(len(inits)) if position not in written]
+    runs = (_Run(source.select(positions == position), url, position, leads, interval) for position in stale)
+    written |= zip(stale, dispatch(runs, mapper), strict=True)
+    every = [written[position] for position in range(len(inits))]
+    told = json.dumps([[run.digest, run.lead_digests, run.counts] for run in every])
+    digests = hashed_texts(run.digest for run in every)
+    write_ledger(ledger_url(url), {"frame": frame, "keys": keys, "digests": digests, "written": told})
+    return every
 
 
 def _leads_on_axis(name: str, record: GridRecord, layout: Manifest) -> tuple[np.ndarray, list[Finding]]:
@@ -204,8 +240,13 @@ def _leads_on_axis(name: str, record: GridRecord, layout: Manifest) -> tuple[np.
     return _leads(record, interval), [Finding(source=name, check="time offset", message=message)]
 
 
-def _fitting_digest(name: str, source: Placed, leads: np.ndarray, written: list[_Written], layout: Manifest) -> str:
-    """Of the intervals that are valid in the training and validation periods, so that later runs leave it alone."""
+def _fitting_digest(
+    name: str, source: Placed, leads: np.ndarray, written: list[_Written], layout: Manifest, saw: np.ndarray
+) -> str:
+    """Of the intervals that are valid in the training and validation periods, so that later runs leave it alone.
+
+    Only the runs that the model `saw` count.
+    """
     times, interval = time_axis(layout)
     inits = np.unique(source.record.inits)
     starts, digests = inits[:, None] + leads - interval, np.array([run.lead_digests for run in written])
@@ -218,14 +259,21 @@ def _fitting_digest(name: str, source: Placed, leads: np.ndarray, written: list[
                 f"sources.{name} (runs of {inits[0]} to {inits[-1]}) has no interval of {layout.interval} with a "
                 f"value in periods.{period} ({first} to {last}). Add past runs, move the period, or remove `train`."
             )
+        runs, positions = runs[saw[runs]], positions[saw[runs]]
         seen.append([inits[runs].tolist(), leads[positions].tolist(), digests[runs, positions].tolist()])
     return storage.fingerprint(layout.domain, layout.interval, source.lat.tolist(), source.lon.tolist(), seen)
 
 
 def prepare_forecast(
-    name: str, record: GridRecord, layout: Manifest, output: str, mapper: Mapper
+    name: str,
+    record: GridRecord,
+    layout: Manifest,
+    output: str,
+    mapper: Mapper,
+    versions: Mapping[str, str],
+    choices: Choices | None,
 ) -> tuple[Entry, list[Finding]]:
-    """Write `prepared/NAME.zarr` a run at a time, and return its entry in the manifest with what the checks found."""
+    """Update `prepared/NAME.zarr` a run at a time, and return its entry in the manifest with what the checks found."""
     interval = time_axis(layout)[1]
     source, url = place(f"sources.{name}", record, layout.domain), series_url(output, name)
     inits, (leads, findings) = np.unique(record.inits), _leads_on_axis(name, record, layout)
@@ -235,9 +283,7 @@ def prepare_forecast(
         )
         findings.append(Finding(source=name, check="lead times", message=message))
 
-    _create_store(url, source, inits, leads)
-    runs = (_Run(source.select(record.inits == init), url, at, leads, interval) for at, init in enumerate(inits))
-    written = list(dispatch(runs, mapper))
+    written = _update(url, source, leads, layout, versions, mapper)
     counts = sum((run.counts for run in written), Counter[str]())
     findings += screening_findings(name, record, counts)
     if counts["incomplete"]:
@@ -249,13 +295,18 @@ def prepare_forecast(
         findings.append(Finding(source=name, check="members", message=message))
 
     frame = layout.domain, layout.interval, leads.tolist(), source.lat.tolist(), source.lon.tolist()
+    runs = [(init, run.digest) for init, run in zip(inits.tolist(), written, strict=True)]
+    valid = {
+        name: within(inits[:, None] + leads - interval, spans).any(axis=1) for name, spans in layout.periods.items()
+    }
+    saw = choices.saw(name, inits) if choices else np.ones(len(inits), bool)
     entry = Entry(
         kind="forecast",
         coarse=source.way.coarse,
-        digest=storage.fingerprint(
-            frame, [(init, run.digest) for init, run in zip(inits.tolist(), written, strict=True)]
-        ),
-        fitting_digest=_fitting_digest(name, source, leads, written, layout) if record.train else "",
+        digest=storage.fingerprint(frame, runs),
+        fitting_digest=_fitting_digest(name, source, leads, written, layout, saw) if record.train else "",
+        scored_digest=storage.fingerprint(frame, list(itertools.compress(runs, np.any([*valid.values()], axis=0)))),
+        held_back=bool(((valid["train"] | valid["validate"]) & ~saw).any()),
         train=record.train,
         members=record.n_members,
     )

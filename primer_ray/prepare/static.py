@@ -129,4 +129,4 @@ def prepare_static(name: str, field: StaticMap, domain: Domain, output: str) -> 
         lat.tolist(), lon.tolist(), hashlib.sha256(values.tobytes()).hexdigest(), field.is_elevation
     )
     findings = [Finding(source=name, check=check, message=message) for check, message in messages.items()]
-    return Entry(kind="static", digest=digest, fitting_digest=digest), findings
+    return Entry(kind="static", digest=digest, fitting_digest=digest, scored_digest=digest), findings

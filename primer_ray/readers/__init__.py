@@ -13,6 +13,7 @@ from primer_ray.readers.grids.analysis import AnalysisRecord, count_variable
 from primer_ray.readers.grids.cf import refuse_radar_scans
 from primer_ray.readers.grids.containers import gridded_files
 from primer_ray.readers.grids.datasets import open_dataset
+from primer_ray.readers.grids.known import KnownFiles
 from primer_ray.readers.grids.opening import open_grid
 from primer_ray.readers.grids.radar import is_composite
 from primer_ray.readers.grids.static import StaticMap, open_static
@@ -24,8 +25,8 @@ from primer_ray.tasks import Mapper
 _HOLDOUT = Config.model_fields["holdout"].default
 
 
-def _open_record(source: Source, holdout: float, mapper: Mapper) -> Record:
-    held = {url: gridded_files(url) for url in expand(source.path)}
+def _open_record(source: Source, holdout: float, mapper: Mapper, known: KnownFiles) -> Record:
+    held = {url: known.files(url) for url in expand(source.path)}
     files = [file for found in held.values() for file in found]
     others = [url for url, found in held.items() if not found]
     if not files and source.kind in (None, "gauges"):
@@ -42,7 +43,7 @@ def _open_record(source: Source, holdout: float, mapper: Mapper) -> Record:
             stations, count = holds_stations(dataset), count_variable(dataset, count, files[0].name)
         if stations:
             return open_station_netcdf(source, list(held))
-    grid = open_grid(source, files, mapper)
+    grid = open_grid(source, files, mapper, known.described)
     if count and source.kind in (None, "gauges"):
         return AnalysisRecord(grid, count, source.min_gauges, holdout)
     if source.kind == "gauges":
@@ -53,13 +54,16 @@ def _open_record(source: Source, holdout: float, mapper: Mapper) -> Record:
     return grid
 
 
-def open_source(source: Source, holdout: float = _HOLDOUT, mapper: Mapper = map) -> Record:
+def open_source(
+    source: Source, holdout: float = _HOLDOUT, mapper: Mapper = map, known: KnownFiles | None = None
+) -> Record:
     """Open a source of rain, and check on a sample of its values that it behaves like rain.
 
     Args:
         source: Its files, and what the user states about them.
         holdout: The share of a gauge analysis to test on.
         mapper: Shares out the opening of many files.
+        known: Spares the opening of files that were opened before. An archive that passed the check is spared it too.
 
     Example:
         >>> record = open_source(Source(path="era5/*.nc"))
@@ -67,8 +71,10 @@ def open_source(source: Source, holdout: float = _HOLDOUT, mapper: Mapper = map)
     """
     if source.kind == "static":
         raise InputError(f"{source.path} is stated to be a static field, and rain is needed here. Remove `kind`.")
-    record = _open_record(source, holdout, mapper)
-    require_rain(record, source)
+    known = known or KnownFiles()
+    record = _open_record(source, holdout, mapper, known)
+    if not known.mostly:
+        require_rain(record, source)
     return record
 
 
@@ -84,9 +90,11 @@ def _open_static(source: Source, name: str) -> StaticMap | None:
     return None
 
 
-def open_input(source: Source, name: str = "", holdout: float = _HOLDOUT, mapper: Mapper = map) -> Record | StaticMap:
+def open_input(
+    source: Source, name: str = "", holdout: float = _HOLDOUT, mapper: Mapper = map, known: KnownFiles | None = None
+) -> Record | StaticMap:
     """Open a static field, or else a source of rain as `open_source` does. `name` is what the config calls it."""
-    opened = _open_static(source, name) or open_source(source, holdout, mapper)
+    opened = _open_static(source, name) or open_source(source, holdout, mapper, known)
     if source.train and opened.kind != "forecast":
         raise InputError(
             f"{f'sources.{name}' if name else source.path} was read as {opened.kind}, and `train` is for forecasts "

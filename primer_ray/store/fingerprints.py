@@ -69,7 +69,11 @@ def of_ensemble(config: Config, manifest: Manifest, name: str) -> str:
     # Any gauges, or a grid, may choose the events.
     used = [one for one, entry in manifest.sources.items() if entry.kind != "forecast" or one in spec.backgrounds]
     model = of_part(config, manifest, part), read_record(config.output, part)
-    evidence = model, [manifest.sources[one].digest for one in used], manifest.periods.get("test")
+    digests = [
+        entry.digest + (entry.whole_digest if entry.held_back or spec.stations == "all" else "")
+        for entry in (manifest.sources[one] for one in used)
+    ]
+    evidence = model, digests, manifest.periods.get("test")
     stored = attributes(ensemble_url(config.output, name)).get("fingerprint")
     if stored == storage.fingerprint(*evidence, first_release.spelled(spec), config.simulated):
         return str(stored)
@@ -80,8 +84,15 @@ def of_ensemble(config: Config, manifest: Manifest, name: str) -> str:
     return storage.fingerprint(*evidence, settings, points, config.simulated)
 
 
+def _of_tested_events(url: str) -> str | None:
+    """A store that does not say what it holds of the test period counts whole."""
+    root = storage.join(url, ROOT)
+    return attributes(url).get("test_fingerprint") or (file_version(root) if storage.exists(root) else None)
+
+
 def of_report(config: Config, manifest: Manifest) -> str:
-    """Changes with the inputs, any ensemble's store, and the config."""
-    roots = {name: storage.join(ensemble_url(config.output, name), ROOT) for name in manifest.ensembles(config)}
-    stores = {name: file_version(url) if storage.exists(url) else None for name, url in roots.items()}
-    return storage.fingerprint(REPORT_EDITION, manifest.inputs, stores, _stated(config))
+    """Changes with the config, and with any value or member within the periods. Later steps leave it alone."""
+    stores = {name: _of_tested_events(ensemble_url(config.output, name)) for name in manifest.ensembles(config)}
+    scored = {name: entry.scored_digest for name, entry in manifest.sources.items()}
+    data = (scored, manifest.periods) if all(scored.values()) else manifest.inputs
+    return storage.fingerprint(REPORT_EDITION, data, stores, _stated(config))

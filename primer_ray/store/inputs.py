@@ -7,7 +7,7 @@ import posixpath
 from fsspec.core import url_to_fs
 from fsspec.implementations.local import LocalFileSystem
 
-from primer_ray.config import Config, Source
+from primer_ray.config import Config
 from primer_ray.config.schema import Between
 from primer_ray.config.section import first_instant, last_instant
 from primer_ray.errors import InputError
@@ -85,13 +85,16 @@ def wants_record(config: Config) -> bool:
     return any(ensemble.events == "record" for ensemble in config.ensembles.values())
 
 
-def _versions(source: Source) -> dict[str, str]:
-    files = expand(source.path) + (expand(source.stations) if source.stations else [])
-    return {file: file_version(file) for file in files}
+def input_versions(config: Config) -> dict[str, dict[str, str]]:
+    """For each source, the version of each of its files."""
+    files = {
+        name: expand(one.path) + (expand(one.stations) if one.stations else []) for name, one in config.sources.items()
+    }
+    return {name: {file: file_version(file) for file in own} for name, own in files.items()}
 
 
-def inputs_fingerprint(config: Config) -> str:
+def inputs_fingerprint(config: Config, versions: dict[str, dict[str, str]] | None = None) -> str:
     """Changes with any input file, and with any setting that the prepared store depends on."""
     settings = config.model_dump(include={"sources", "domain", "interval", "periods", "holdout"}, exclude_defaults=True)
-    files = [(name, _versions(source)) for name, source in config.sources.items()]
+    files = list((versions or input_versions(config)).items())
     return storage.fingerprint(settings, files, event_spans(config), *["record"] * wants_record(config))

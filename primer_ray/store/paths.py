@@ -1,5 +1,6 @@
 """Where a model's files lie, and the records that mark its parts as finished."""
 
+from hashlib import sha256
 from typing import Any, Final, Literal, TypeAlias
 
 from primer_ray.store import storage
@@ -45,6 +46,22 @@ def fitted_url(output: str) -> str:
 def leads_url(output: str) -> str:
     """For each forecast source, how its worth falls with lead time."""
     return model_url(output, "leads.json")
+
+
+def choices_url(output: str) -> str:
+    """The domain, periods and station roles that the model was trained with."""
+    return model_url(output, "choices.npz")
+
+
+def choices_digest(output: str) -> str:
+    """Blank if the model has none."""
+    url = choices_url(output)
+    return sha256(storage.read_bytes(url)).hexdigest()[:16] if storage.exists(url) else ""
+
+
+def retraining_url(output: str) -> str:
+    """The parts that `--retrain` has yet to train again."""
+    return model_url(output, "retraining.json")
 
 
 def progress_url(output: str) -> str:

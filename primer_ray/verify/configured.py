@@ -8,7 +8,7 @@ import numpy as np
 
 from primer_ray.config import Config, Ensemble
 from primer_ray.config.schema import Heaviest
-from primer_ray.data.prepared import FITTING_ROLES, Prepared
+from primer_ray.data.prepared import ASSIMILATED_ROLES, FITTING_ROLES, Prepared
 from primer_ray.errors import InputError
 from primer_ray.store import storage
 from primer_ray.store.ensembles import ensemble_url
@@ -138,7 +138,7 @@ def configured_study(config: Config, skipped: Mapping[str, str] = {}) -> Study:
         if len(cases):
             ensemble = stored_ensemble(prepared, name, spec, store, cases, roster.baselines(sources[name]))
             gauges = sources[name].gauges
-            given = prepared_gauges(prepared, ["assimilate"], gauges) if gauges else None
+            given = prepared_gauges(prepared, ASSIMILATED_ROLES, gauges) if gauges else None
             ensembles.append(replace(ensemble, assimilated=given, distance=distance_to_gauge(truth, given)))
     fields = field_studies(prepared, ensembles)
     if truth is None:

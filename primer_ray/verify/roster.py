@@ -8,13 +8,11 @@ from typing import Protocol, Self
 import numpy as np
 
 from primer_ray.config import Ensemble
-from primer_ray.data.prepared import FITTING_ROLES, Prepared
+from primer_ray.data.prepared import ASSIMILATED_ROLES, FITTING_ROLES, Prepared
 from primer_ray.verify.baselines import KINDS, KINDS_WITH_GAUGES, KINDS_WITH_NEXT_STEP, Baselines
 from primer_ray.verify.cases import Cases
 from primer_ray.verify.sites import Sites
 from primer_ray.verify.study import Baseline
-
-_ASSIMILATED = ("assimilate",)
 
 
 @dataclass(frozen=True)
@@ -27,7 +25,7 @@ class Sources:
 
     backgrounds: tuple[str, ...] = ()
     gauges: str | None = None
-    roles: tuple[str, ...] = _ASSIMILATED
+    roles: tuple[str, ...] = ASSIMILATED_ROLES
 
     @classmethod
     def of(cls, spec: Ensemble, stores: Sequence[Prepared]) -> Self:
@@ -37,10 +35,12 @@ class Sources:
         """
         if not spec.gauges or set(spec.backgrounds) & set(stores[0].manifest.names("forecast")):
             return cls(spec.backgrounds)
-        present = {role for store in stores for role in store.stations(spec.gauges, FITTING_ROLES)["role"]}
+        present = {
+            role for store in stores for role in store.stations(spec.gauges, ("train", *ASSIMILATED_ROLES))["role"]
+        }
         if spec.stations == "all" and "train" in present:
             return cls(spec.backgrounds, spec.gauges, FITTING_ROLES)
-        return cls(spec.backgrounds, spec.gauges if "assimilate" in present else None)
+        return cls(spec.backgrounds, spec.gauges if present - {"train"} else None)
 
     def fit(self, prepared: Prepared, seed: int) -> Baselines:
         return Baselines(prepared, self.backgrounds, self.gauges, seed, self.roles)
@@ -73,7 +73,7 @@ class Roster:
         if kind in KINDS_WITH_GAUGES and sources.gauges != usual.gauges:
             apart.append(f"with {sources.gauges}" if sources.gauges else "no gauges")
         if kind in KINDS_WITH_GAUGES and sources.gauges and sources.roles != usual.roles:
-            apart.append("assimilated stations" if sources.roles == _ASSIMILATED else "all stations")
+            apart.append("assimilated stations" if sources.roles == ASSIMILATED_ROLES else "all stations")
         return f"{kind} ({', '.join(apart)})" if apart and kind != "climatology" else kind
 
     def baselines(self, sources: Sources) -> tuple[Baseline, ...]:

@@ -30,6 +30,10 @@ class Outcome(NamedTuple):
     dropped: dict
 
 
+def as_trained_on(outcome):
+    return outcome.entry.model_dump(exclude={"scored_digest", "whole_digest"})
+
+
 def elsewhere(function, items):
     """A mapper whose tasks are pickled and run twice, as on a cluster that loses a machine."""
     for item in items:
@@ -134,7 +138,8 @@ def test_a_test_station_is_no_evidence_about_others(prepared, rain, stations):
     rain.iloc[:, :9] = 0
     after = prepared(rain, stations)
     assert before.rain.iloc[:, 9:].equals(after.rain.iloc[:, 9:])
-    assert before.entry == after.entry == prepared(rain.iloc[:, 1:], stations).entry
+    assert as_trained_on(before) == as_trained_on(after) == as_trained_on(prepared(rain.iloc[:, 1:], stations))
+    assert before.entry.scored_digest != after.entry.scored_digest
 
 
 @pytest.mark.parametrize(("value", "days_before"), [(0, 10), (12.5, 3)])
@@ -186,9 +191,9 @@ def test_heights_are_stored_and_have_a_digest_of_their_own(prepared, rain, stati
     without, kept = prepared(rain, stations), prepared(rain, listed)
     assert "elevation" not in without.stations
     assert kept.stations["elevation"].tolist() == pytest.approx([304.8] * 12)
-    assert kept.entry.model_copy(update={"heights_digest": ""}) == without.entry != kept.entry
+    assert as_trained_on(kept) | {"heights_digest": ""} == as_trained_on(without) != as_trained_on(kept)
     moved_test_stations = listed.assign(elev_ft=np.where(listed["role"] == "test", 5.0, 1000.0))
-    assert prepared(rain, moved_test_stations).entry == kept.entry
+    assert as_trained_on(prepared(rain, moved_test_stations)) == as_trained_on(kept)
 
 
 @pytest.mark.parametrize("with_terrain", [False, True])

@@ -1,6 +1,7 @@
 import datetime as dt
 import os
 import pickle
+import shutil
 import subprocess
 import sys
 
@@ -69,6 +70,7 @@ def test_the_store_depends_neither_on_blocks_nor_on_who_reads(tmp_path, monkeypa
             (tmp_path / "away").rename(tmp_path / "grid.nc")
             yield result
 
+    shutil.rmtree(config.output)
     monkeypatch.setattr(writing, "CHUNK_VALUES", 36)
     for module in (blocks, grids):
         monkeypatch.setattr(module, "BLOCK_VALUES", 200)

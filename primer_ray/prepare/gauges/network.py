@@ -8,6 +8,7 @@ from scipy.spatial import cKDTree
 
 from primer_ray.data.domain import Domain
 from primer_ray.data.manifest import Finding, some_of
+from primer_ray.data.prepared import ADDED, FITTING_ROLES, RESERVE
 from primer_ray.errors import InputError
 
 EARTH_RADIUS_KM = 6371.0
@@ -23,6 +24,19 @@ def _roles(stations: pd.DataFrame, holdout: float) -> np.ndarray:
     lots = [hashlib.sha256(station.encode()).hexdigest() for station in stations["station"]]
     held = min(max(round(holdout * len(lots)), holdout > 0), len(lots) - 1)
     return np.where(np.argsort(np.argsort(lots)) < held, "test", "assimilate")
+
+
+def kept_roles(stations: pd.DataFrame, kept: dict[str, str], admit: bool) -> np.ndarray:
+    """Roles under a trained model, which `kept` these. One that is listed overrules it.
+
+    A new station is tested on only if it is listed so. It trains only if the model is to `admit` new data.
+    """
+    listed = stations["role"].to_numpy(str)
+    before = stations["station"].map(kept).fillna("").to_numpy(str)
+    roles = np.where(listed != "", listed, np.where(before != "", before, "assimilate"))
+    if admit:
+        return roles
+    return np.select([(before != "") | (roles == "test"), roles == "train"], [roles, RESERVE], ADDED)
 
 
 def place(name: str, stations: pd.DataFrame, domain: Domain, holdout: float) -> tuple[pd.DataFrame, list[Finding]]:
@@ -75,10 +89,10 @@ def place(name: str, stations: pd.DataFrame, domain: Domain, holdout: float) -> 
 
 
 def witnesses(stations: pd.DataFrame) -> np.ndarray:
-    """For each station, the nearest others that are not test stations, (station, NEIGHBOURS); -1 for none."""
+    """For each station, the nearest others that train, (station, NEIGHBOURS); -1 for none."""
     lat, lon = np.radians(stations[["lat", "lon"]].to_numpy(float).T)
     points = EARTH_RADIUS_KM * np.c_[np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
-    allowed = np.flatnonzero(stations["role"] != "test")
+    allowed = np.flatnonzero(stations["role"].isin(FITTING_ROLES))
     _, nearest = cKDTree(points[allowed]).query(points, NEIGHBOURS + 1, distance_upper_bound=NEIGHBOURHOOD_KM)
     found = np.r_[allowed, -1][nearest]
     itself = found == np.arange(len(stations))[:, None]

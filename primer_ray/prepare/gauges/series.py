@@ -2,6 +2,8 @@
 
 import hashlib
 from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import zarr
@@ -10,6 +12,7 @@ from primer_ray.data.intervals import sum_into, target_steps
 from primer_ray.data.limits import Limits
 from primer_ray.prepare.gauges.runs import Run, faulty_runs
 from primer_ray.readers.record import GaugeRecord
+from primer_ray.store.ledger import hashed
 
 _BLOCK_VALUES = 750_000
 
@@ -57,15 +60,54 @@ def find_runs(url: str, witnesses: np.ndarray, interval: np.timedelta64, span: t
     return faulty_runs(steps(), span[0], witnesses, interval)
 
 
-def finish(url: str, fitting: np.ndarray, task: tuple[int, int, list[Run]]) -> list[bytes]:
-    """Blank the runs in one block. Returns a digest of each step's fitting stations; empty if all missing."""
-    first, stop, runs = task
+@dataclass(frozen=True)
+class Block:
+    """Steps `first` to `stop`, and the faulty runs in them.
+
+    Attributes:
+        fitted: Which of the steps lie in the training or validation period.
+        saw: The readings that a trained model saw, (step, station), packed in bits; None if there is no model.
+    """
+
+    first: int
+    stop: int
+    runs: list[Run]
+    fitted: np.ndarray
+    saw: np.ndarray | None
+
+
+class Digests(NamedTuple):
+    """Of each step of a block.
+
+    Attributes:
+        fitting: Of the stations that train, without what a trained model did not see; empty if all are missing.
+        whole: Of every reading, with its station; zero if there is none.
+        held_back: A model trained now would see other readings in this block.
+    """
+
+    fitting: list[bytes]
+    whole: np.ndarray
+    held_back: bool
+
+
+def finish(url: str, fitting: np.ndarray, stations: np.ndarray, block: Block) -> Digests:
+    """Blank the runs in one block. `fitting` says which stations train, and `stations` is a digest of each."""
     array = _open(url)
-    values = np.array(array[first:stop])
-    for run in runs:
-        values[max(run.first - first, 0) : run.stop - first, run.station] = np.nan
-    if runs:
-        array[first:stop] = values
+    read = np.array(array[block.first : block.stop])
+    checked = read.copy()
+    for run in block.runs:
+        checked[max(run.first - block.first, 0) : run.stop - block.first, run.station] = np.nan
+    values = seen = checked
+    if block.saw is not None:
+        saw = np.unpackbits(block.saw, axis=1, count=len(stations)).astype(bool)
+        values = np.where(saw, read, checked)  # a late reading does not turn one that was trained on into a fault
+        seen = np.where(saw | ~block.fitted[:, None], values, np.float32(np.nan))
+    if block.runs:
+        array[block.first : block.stop] = values
     # NaN and zero each have several bit patterns.
-    plain = np.nan_to_num(values[:, fitting], nan=-1) + np.float32(0)
-    return [hashlib.sha256(step.tobytes()).digest() if (step >= 0).any() else b"" for step in plain]
+    plain = np.nan_to_num(seen[:, fitting], nan=-1) + np.float32(0)
+    return Digests(
+        [hashlib.sha256(step.tobytes()).digest() if (step >= 0).any() else b"" for step in plain],
+        hashed(stations, values + np.float32(0)).sum(axis=1, where=np.isfinite(values)),
+        bool((np.isnan(seen) != np.isnan(checked))[:, fitting].any()),
+    )

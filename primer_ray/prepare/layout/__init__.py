@@ -1,17 +1,21 @@
 """Domain, time axis and periods: as the config states them, or else worked out from the data."""
 
 import datetime as dt
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
 from primer_ray.config import Config
+from primer_ray.data.choices import Choices
 from primer_ray.data.intervals import spell, target_steps
-from primer_ray.data.manifest import Manifest
+from primer_ray.data.manifest import Finding, Manifest
 from primer_ray.errors import InputError
 from primer_ray.prepare.layout.clock import choose_interval, choose_origin, offset_findings
 from primer_ray.prepare.layout.extent import choose_domain
-from primer_ray.prepare.layout.periods import choose_periods
+from primer_ray.prepare.layout.kept import applicable, footing_of, kept_domain, kept_periods
+from primer_ray.prepare.layout.periods import Spans, choose_periods
 from primer_ray.readers.record import Record
 from primer_ray.store.inputs import event_spans, wants_record
 
@@ -25,8 +29,23 @@ def _held(record: Record, origin: np.datetime64, interval: np.timedelta64) -> tu
     return first, last
 
 
-def plan(config: Config, records: Mapping[str, Record]) -> Manifest:
-    """A manifest with no sources yet. A forecast has no say unless it trains, so adding one leaves a model valid."""
+_Periods = tuple[dict[str, Spans], list[Finding]]
+
+
+def _periods(config: Config, choices: Choices | None, choose: Callable[[dict[str, Spans]], _Periods]) -> _Periods:
+    stated = config.periods.spans()
+    if (kept := kept_periods(config, choices)) and kept != stated:
+        with suppress(InputError):  # the files are of other times now
+            message = "These are the periods that the model was trained with. `--retrain` works them out again."
+            return choose(kept)[0], [Finding(source="periods", check="periods", message=message)]
+    return choose(stated)
+
+
+def plan(config: Config, records: Mapping[str, Record], choices: Choices | None = None) -> Manifest:
+    """A manifest with no sources yet. A forecast has no say unless it trains, so adding one leaves a model valid.
+
+    It keeps a model's `choices` as far as they still apply, and names them in `choices` if any does.
+    """
     series = {name: one for name, one in records.items() if one.kind != "forecast" or config.sources[name].train}
     trained = [name for name, record in series.items() if record.kind == "forecast"]
     if not records:
@@ -35,10 +54,14 @@ def plan(config: Config, records: Mapping[str, Record]) -> Manifest:
         raise InputError(f"{', '.join(records)}: a forecast alone trains nothing. Add gauges or a grid to `sources`.")
     if trained and not any(record.kind == "gauges" for record in series.values()):
         raise InputError(f"sources.{trained[0]}: a forecast trains against gauges. Add them, or remove `train`.")
-    domain = choose_domain(config.domain, series)
+    footing = footing_of(config, series)
+    choices = applicable(choices, footing, series)
+    domain = kept_domain(config, series, choices) or choose_domain(config.domain, series)
     interval = choose_interval(config.interval, series)
     origin = choose_origin(series, interval)
-    periods, findings = choose_periods(config.periods.spans(), records, origin, interval, trained)
+    periods, findings = _periods(
+        config, choices, partial(choose_periods, records=records, origin=origin, interval=interval, trained=trained)
+    )
 
     spans = [span for pairs in periods.values() for span in pairs] + event_spans(config)
     if wants_record(config):
@@ -63,5 +86,7 @@ def plan(config: Config, records: Mapping[str, Record]) -> Manifest:
         steps=steps,
         periods=periods,
         sources={},
+        footing=footing,
+        choices=choices.digest if choices else "",
         findings=offset_findings(series, origin, interval) + findings,
     )

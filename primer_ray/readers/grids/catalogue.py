@@ -11,10 +11,12 @@ from primer_ray.config import Source
 from primer_ray.data.intervals import HOUR
 from primer_ray.errors import InputError
 from primer_ray.readers.grids import cf, geotiff, netcdf, radar
+from primer_ray.readers.grids.cells import Axes, Cells
 from primer_ray.readers.grids.containers import File
 from primer_ray.readers.grids.coordinates import is_coordinate
 from primer_ray.readers.grids.datasets import open_dataset
-from primer_ray.readers.grids.fields import Fields, NoRain, Stack, stack
+from primer_ray.readers.grids.fields import Fields, NoRain, Stack, identical, stack
+from primer_ray.readers.grids.known import Description
 from primer_ray.store.dispatch import dispatch
 from primer_ray.tasks import Mapper
 
@@ -79,12 +81,32 @@ def _as_forecast(fields: Fields) -> Fields:
     return dataclasses.replace(fields, forecast=True, inits=np.full_like(fields.stamps, start))
 
 
-def _rain(files: list[File], source: Source, mapper: Mapper, without: list[NoRain]) -> Iterator[Fields]:
-    batches = [_Batch(files[first : first + _BATCH], source) for first in range(0, len(files), _BATCH)]
-    for described in itertools.chain.from_iterable(dispatch(batches, mapper if len(batches) > 1 else map)):
+def _same_axes(one: Cells, other: Cells) -> bool:
+    return isinstance(one, Axes) and identical(one, other)
+
+
+def _sharing(described: Description, cells: Cells | None) -> Description:
+    """With these cells in place of its own, where they are the same: thousands of files then share one copy."""
+    if isinstance(described, NoRain) or cells is None:
+        return described
+    return [dataclasses.replace(one, cells=cells) if _same_axes(one.cells, cells) else one for one in described]
+
+
+def _rain(
+    files: list[File], source: Source, mapper: Mapper, known: dict[File, Description], without: list[NoRain]
+) -> Iterator[Fields]:
+    new = [file for file in files if file not in known]
+    batches = [_Batch(new[first : first + _BATCH], source) for first in range(0, len(new), _BATCH)]
+    opened = itertools.chain.from_iterable(dispatch(batches, mapper if len(batches) > 1 else map))
+    cells: Cells | None = None
+    for file in files:
+        if file not in known:
+            known[file] = _sharing(next(opened), cells)
+        described = known[file]
         if isinstance(described, NoRain):
             without.append(described)
             continue
+        cells = cells or next((fields.cells for fields in described), None)
         yield from map(_as_forecast, described) if source.kind == "forecast" else described
 
 
@@ -112,11 +134,16 @@ def _on_grid_of_steps(described: list[Fields], steps: str) -> list[Fields]:
     return [fields for fields in described if id(fields) in chosen or fields.cells.matches(wanted[0].cells)]
 
 
-def catalogue(files: list[File], source: Source, mapper: Mapper) -> tuple[Stack, list[str]]:
-    """All rain fields, and notes. A file with none is passed over: step 0 of GFS, or half of an ERA5 ZIP."""
+def catalogue(
+    files: list[File], source: Source, mapper: Mapper, known: dict[File, Description]
+) -> tuple[Stack, list[str]]:
+    """All rain fields, and notes. A file with none is passed over: step 0 of GFS, or half of an ERA5 ZIP.
+
+    Files that are in `known` are not opened, and the others are added to it.
+    """
     without: list[NoRain] = []
     means: list[Fields] = []
-    described = _members_before_means(_rain(files, source, mapper, without), means)
+    described = _members_before_means(_rain(files, source, mapper, known, without), means)
     fields = stack(_on_grid_of_steps(list(described), source.steps) if source.steps else described, source)
     if fields is None:
         names = list(dict.fromkeys(name for one in without for name in one.variables))

@@ -220,7 +220,7 @@ def _other_grid(fields: Fields, earlier: list[Fields]) -> InputError:
     return InputError(f"{fields.file.name} is on another grid than {first.file.name}. Make each a source of its own.")
 
 
-def _identical(one: Cells, other: Cells) -> bool:
+def identical(one: Cells, other: Cells) -> bool:
     if isinstance(one, Axes) and isinstance(other, Axes):
         return np.array_equal(one.lat, other.lat) and np.array_equal(one.lon, other.lon)
     return one.matches(other)
@@ -231,7 +231,7 @@ def stack(described: Iterable[Fields], source: Source) -> Stack | None:
     files: list[Fields] = []
     for fields in described:
         first = files[0] if files else fields
-        if _identical(fields.cells, first.cells):
+        if identical(fields.cells, first.cells):
             fields = dataclasses.replace(fields, cells=first.cells)  # thousands share one copy
         elif not fields.cells.matches(first.cells):
             raise _other_grid(fields, files)

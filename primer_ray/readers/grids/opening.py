@@ -20,6 +20,7 @@ from primer_ray.readers.grids.catalogue import catalogue, within_steps
 from primer_ray.readers.grids.containers import File
 from primer_ray.readers.grids.fields import TWINS_COMPARED, Stack
 from primer_ray.readers.grids.geotiff import UNNAMED_BAND
+from primer_ray.readers.grids.known import Description
 from primer_ray.readers.grids.members import ABSENT
 from primer_ray.readers.grids.record import GridRecord
 from primer_ray.readers.grids.units import parse_unit
@@ -86,9 +87,9 @@ def _account_for_gaps(record: GridRecord, after_gaps: Steps, source: Source) -> 
     record.notes.append(str(loss))
 
 
-def open_grid(source: Source, files: list[File], mapper: Mapper) -> GridRecord:
+def open_grid(source: Source, files: list[File], mapper: Mapper, known: dict[File, Description]) -> GridRecord:
     """Find the rain in these files, and work out its units and steps. Only a sample of its values is read."""
-    stack, notes = catalogue(files, source, mapper)
+    stack, notes = catalogue(files, source, mapper, known)
     first, inits = stack.files[0], stack.gather("inits")
     units = [parse_unit(source.units or one.units, f"{one.file.name}, {one.variable}") for one in stack.files]
     if source.flagged:
