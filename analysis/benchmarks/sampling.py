@@ -43,7 +43,7 @@ def on_one_path(sampler: EnsembleSampler, sampling: SamplingMethod, members: int
             draws = random.standard_normal((len(variance), members, *shape), np.float32)
             return np.tensordot(np.sqrt(variance / variance.sum()), draws, 1).astype(np.float32)
 
-        return sampler.sdedit(evidence, sampling, noise)
+        return sampler.prior.sdedit(evidence, sampling, noise)
 
     return draw
 

@@ -143,6 +143,7 @@ class Ensemble(Section):
         stations: Which of the gauges to assimilate: those with the role `assimilate`, or all, whatever their role.
             With all, no station is left to score it independently.
         events: `all` is the test period. `record` is every step that the inputs hold, and grows with them.
+        flow: Off, the conditional method leaves the diffusion out, which shows what the diffusion adds.
     """
 
     background: Annotated[Backgrounds | None, BeforeValidator(_one_or_several)] = None
@@ -154,6 +155,7 @@ class Ensemble(Section):
     members: int = Field(default=50, ge=1, le=MAX_MEMBERS)
     tau: float | None = Field(default=None, gt=0, le=1)
     sampler: Literal["fast", "paper"] = "fast"
+    flow: bool = True
     events: Events = "all"
 
     @model_validator(mode="after")

@@ -177,7 +177,7 @@ def write_ensemble(
         "leads": leads.model_dump_json() if leads else None,
     }
     cells = [[one.tolist() for one in prepared.holders(source)] for source in spec.backgrounds]
-    model = read_record(config.output, part), method.sampler, config.seed
+    model = read_record(config.output, part), method.sampler, method.flow, config.seed
     basis = storage.fingerprint(about, model, spec.members, points.to_csv(index=False), cells)
     tested = _in_test_period(prepared, events)
     tested_times = [axis[tested].tolist() for axis in list(events.values())[:1]]

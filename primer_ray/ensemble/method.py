@@ -19,6 +19,7 @@ class SamplingMethod:
     stage: int = 2
     tau: float = 1
     sampler: Literal["fast", "paper"] = "fast"
+    flow: bool = True
 
 
 def choose_method(metadata: ModelMetadata, spec: Ensemble) -> SamplingMethod:
@@ -33,7 +34,9 @@ def choose_method(metadata: ModelMetadata, spec: Ensemble) -> SamplingMethod:
     if spec.tau and not spec.background:
         raise InputError("tau: there is no background to rewind. Remove it, or name a background.")
     if not obstacle:
-        return SamplingMethod("conditional", prior)
+        return SamplingMethod("conditional", prior, flow=spec.flow)
+    if not spec.flow:
+        raise InputError(f"flow: only the conditional method has a flow to turn off, and {obstacle}. Leave it out.")
     if spec.points:
         raise InputError(f"points: only the conditional method draws at points, and {obstacle}. Leave them out.")
     if not metadata.diffusion:

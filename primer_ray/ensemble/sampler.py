@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -15,22 +14,14 @@ from primer_ray.conditional.flow import latent_field
 from primer_ray.conditional.forecast_features import Run
 from primer_ray.conditional.points import WAVES, anchored, latent_at_points
 from primer_ray.conditional.quantile_function import LENGTHS, PARAMETERS, QuantileFunction
-from primer_ray.data.domain import cell_means
-from primer_ray.data.downscaling import block_side, with_detail
 from primer_ray.data.prepared import Prepared
-from primer_ray.diffusion.channels import latent_channels, rain_channels
-from primer_ray.diffusion.inpainting import inpainting, pinned
-from primer_ray.diffusion.mollifier import Mollifier
-from primer_ray.diffusion.objective import clean_estimate
-from primer_ray.diffusion.samplers import Ancestral, Multistep, Sampler
-from primer_ray.diffusion.schedule import ALPHA, SIGMA
-from primer_ray.diffusion.sdedit import sdedit
-from primer_ray.diffusion.windows import Windows
+from primer_ray.diffusion.channels import latent_channels
 from primer_ray.ensemble.coupling import Coupling
 from primer_ray.ensemble.evidence import Evidence, Places
 from primer_ray.ensemble.method import SamplingMethod
 from primer_ray.ensemble.neighbourhoods import marginals_at
 from primer_ray.ensemble.noise import MemberNoise
+from primer_ray.ensemble.prior import PriorSampler
 from primer_ray.model.checkpoint import Checkpoint
 from primer_ray.model.lead_time import LeadTimeDecay, blended
 from primer_ray.model.metadata import Calibration, ModelMetadata
@@ -40,16 +31,6 @@ VALUES_AT_ONCE = 2_000_000  # members × cells; bounds the memory of sampling
 _CEILING = 3  # times the heaviest rain in training or in the evidence: the tails are extrapolation beyond it
 # Where a gauge counts as much as a member: a share of the gauges' spacing, and at most this many degrees.
 _ANCHOR_SHARE, _ANCHOR_DEGREES = 0.05, 0.01
-_FROM_NOISE = 0.85  # a τ from which next to nothing of the background is left
-
-
-def choose_solver(method: SamplingMethod, gauges: bool) -> Sampler:
-    """The way back from noise for SDEdit. Inpainting and a start from pure noise both need more calls."""
-    if method.sampler == "paper":
-        return Ancestral(passes=5 if gauges else 1)
-    if gauges:
-        return Multistep(calls=32, churn=5)
-    return Multistep(calls=16 if method.tau < _FROM_NOISE else 48)
 
 
 @dataclass(frozen=True)
@@ -76,12 +57,8 @@ class EnsembleSampler:
         self._centres = Places(centres, np.full(len(centres), np.nan))
 
     @cached_property
-    def _windows(self) -> Windows:
-        return Windows(self.networks.prior, self.metadata.preset, self.mask, tree=self.metadata.format_version == 1)
-
-    @cached_property
-    def _mollify(self) -> Mollifier:
-        return Mollifier(self.mask)
+    def prior(self) -> PriorSampler:
+        return PriorSampler(self.metadata, self.networks, self.mask)
 
     def _tensor(self, array: np.ndarray) -> Tensor:
         return torch.as_tensor(array, device=self.networks.device)
@@ -114,6 +91,8 @@ class EnsembleSampler:
                 return Members(grid, grid[:, *points.cells.T])
             method = dataclasses.replace(method, tau=leads.tau(method.tau, evidence.lead_days(metadata.step)))
             fit, scenarios = self._forecast_calibration(evidence, leads), evidence.scenarios(metadata.step)
+        if not method.flow:
+            fit = fit.model_copy(update={"flow_weight": 0, "latent_mean": 0, "latent_std": 1})
         known = [evidence, evidence.in_real_time()] if real_time and not leads else [evidence]
         at_points = np.full((len(known), len(members), len(points)), np.nan, np.float32)
         if conditional:
@@ -125,7 +104,7 @@ class EnsembleSampler:
             noise = MemberNoise(seed, members[part], evidence, metadata.step, fit)
             if not conditional:
                 start = None if scenarios is None else scenarios[np.array(members[part]) % len(scenarios)]
-                grid[part] = self.sdedit(evidence, method, noise, start)
+                grid[part] = self.prior.sdedit(evidence, method, noise, start)
                 continue
             if scenarios is None or len(scenarios) == 1:
                 latent = self.latent(marginals, noise, fit)
@@ -185,7 +164,7 @@ class EnsembleSampler:
 
     def _flowed(self, marginals: QuantileFunction, gaussian: Tensor, fit: Calibration) -> Tensor:
         def velocity(state: Tensor, step: int) -> Tensor:
-            return self._windows(latent_channels(state, marginals.summary), step, len(self.metadata.sources))
+            return self.prior.network(latent_channels(state, marginals.summary), step, len(self.metadata.sources))
 
         return (latent_field(velocity, gaussian, fit.flow_weight) - fit.latent_mean) / fit.latent_std
 
@@ -209,45 +188,6 @@ class EnsembleSampler:
         )
         lightest = evidence.readings[evidence.readings > 0].min(initial=transform.trace)
         return np.where(rain < lightest / 2, np.float32(0), rain)  # a far gauge's slight pull is not drizzle
-
-    def sdedit(
-        self,
-        evidence: Evidence,
-        method: SamplingMethod,
-        noise: Callable[..., np.ndarray],
-        scenarios: np.ndarray | None = None,
-    ) -> np.ndarray:
-        """The paper's methods: SDEdit from the background, if any, with the gauges, if any, inpainted.
-
-        Of several backgrounds, each cell starts from the first that has a value there. Each member of a
-        forecast starts from its own of `scenarios`, (member, row, column).
-        """
-        transform, shape, mollify = self.metadata.transform, self.metadata.domain.shape, self._mollify
-        label = self.metadata.label(method.prior)
-        factor = self.networks.climatology_factor[label]
-
-        def levelled(rain: np.ndarray) -> Tensor:
-            return transform.scaled(self._tensor(transform.standard(rain)), 1 / factor)
-
-        def denoiser(state: Tensor, step: int) -> Tensor:
-            channels = rain_channels(state, mollify, ALPHA[step], SIGMA[step])
-            return clean_estimate(state, self._windows(channels, step, label), step)
-
-        given = np.full(shape, np.nan, np.float32) if scenarios is None else scenarios
-        for rain in evidence.backgrounds.values():
-            given = np.where(np.isnan(given), rain[1], given)
-        tau = method.tau if evidence.available else 1
-        readings = levelled(cell_means(evidence.gauges.cells, evidence.readings, shape))
-        if block_side(given) > 1:  # noise to τ leaves the scales within a block as empty as they came
-            given = with_detail(given, noise(*shape), transform.power)
-        # A gap in the background starts from the mean, which is zero on this scale, and the prior fills it.
-        start = pinned(mollify(levelled(given).nan_to_num()), readings)
-        solver = choose_solver(dataclasses.replace(method, tau=tau), len(evidence.readings) > 0)
-        smooth = sdedit(
-            solver, inpainting(denoiser, readings, mollify), start, tau, lambda: mollify(self._tensor(noise(*shape)))
-        )
-        sharp = pinned(mollify.invert(smooth), readings)
-        return transform.rain_from_standard(transform.scaled(sharp, factor).cpu().numpy())
 
 
 def load_sampler(url: str) -> EnsembleSampler:

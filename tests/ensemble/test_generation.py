@@ -12,7 +12,12 @@ from primer_ray.config import Ensemble
 from primer_ray.data.prepared import Prepared
 from primer_ray.ensemble import generation
 from primer_ray.ensemble.events import choose_events
+from primer_ray.ensemble.evidence import evidence_at
+from primer_ray.ensemble.method import choose_method
+from primer_ray.ensemble.sampler import load_sampler
 from primer_ray.errors import plain_disk_errors
+from primer_ray.model.metadata import Calibration
+from primer_ray.store.paths import weights_url
 from tests.runs import copy_of, members
 
 
@@ -79,6 +84,21 @@ def test_members_do_not_depend_on_workers_batching_or_other_events(config, name,
     xr.testing.assert_allclose(
         alone, members(config, name).sel(time=alone["time"], member=[0, 1, 2]), rtol=1e-3, atol=1e-3
     )
+
+
+def test_with_the_flow_off_members_are_those_of_the_copula_alone(study):
+    sampler = load_sampler(weights_url(study.output, 2))
+    prepared, drawn = Prepared(study.output), {}
+    wettest = prepared.steps("test")[prepared.background("satellite", prepared.steps("test")).mean((1, 2)).argmax()]
+    fitted = {"flow": {"flow_weight": 1, "latent_mean": 0.2}, "none": {"flow_weight": 0, "latent_mean": 0}}
+    for (name, settings), flow in itertools.product(fitted.items(), (True, False)):
+        sampler.metadata.without_gauges = Calibration(**settings)
+        method = choose_method(sampler.metadata, Ensemble(background="satellite", flow=flow))
+        drawn[name, flow] = sampler.draw(evidence_at(prepared, wettest, ["satellite"]), method, range(3), 0).grid
+    np.testing.assert_array_equal(drawn["flow", False], drawn["none", True])
+    assert not np.allclose(drawn["flow", True], drawn["flow", False])
+    with pytest.raises(InputError, match="flow: only the conditional method"):
+        choose_method(sampler.metadata, Ensemble(background="satellite", method="sdedit", flow=False))
 
 
 def test_a_half_written_store_cannot_be_opened_and_a_rerun_draws_only_the_rest(config, monkeypatch):

@@ -37,7 +37,7 @@ CUT_SHORT = {
     "calibration.marginals._FEWEST_STEPS": 3,
     "calibration.lead_time._MOST_FIELDS": 6,
     "calibration.lead_time._FEWEST_FIELDS": 1,
-    "ensemble.sampler.choose_solver": lambda *_, **__: Multistep(calls=2),
+    "ensemble.prior.choose_solver": lambda *_, **__: Multistep(calls=2),
 }
 
 
