@@ -4,6 +4,7 @@ import contextlib
 import subprocess
 import sys
 import time
+from typing import Any
 
 import psutil
 
@@ -17,12 +18,19 @@ def memory(root: psutil.Process) -> int:
     return total
 
 
-if __name__ == "__main__":
-    start, peak, command = time.perf_counter(), 0, psutil.Popen(sys.argv[1:])
-    while command.poll() is None:
+def footprint(command: list[str], **options: Any) -> tuple[float, int]:
+    """Seconds and peak bytes. The options are `Popen`'s, and a command that fails ends the program."""
+    start, peak, process = time.perf_counter(), 0, psutil.Popen(command, **options)
+    while process.poll() is None:
         with contextlib.suppress(psutil.Error):
-            peak = max(peak, memory(command))
+            peak = max(peak, memory(process))
         with contextlib.suppress(psutil.TimeoutExpired, subprocess.TimeoutExpired):
-            command.wait(3)
-    print(f"{time.perf_counter() - start:.2f} s, peak {peak / 1e9:.2f} GB")
-    sys.exit(command.returncode)
+            process.wait(3)
+    if process.returncode:
+        sys.exit(process.returncode)
+    return time.perf_counter() - start, peak
+
+
+if __name__ == "__main__":
+    seconds, peak = footprint(sys.argv[1:])
+    print(f"{seconds:.2f} s, peak {peak / 1e9:.2f} GB")
