@@ -60,7 +60,7 @@ class ValidationSet:
         cls, prepared: Prepared, metadata: ModelMetadata, context: np.ndarray, targets: np.ndarray
     ) -> "ValidationSet":
         gauges, targets = metadata.prior, targets[:_MOST_TARGETS]
-        stored, effort = prepared.stations(gauges, FITTING_ROLES).index.to_numpy(), metadata.preset.steps[1]
+        stored, effort = prepared.stored_at(gauges), metadata.preset.steps[1]
         places = Places.of_stations(prepared, gauges)[targets]
         return cls(prepared, gauges, stored[context], stored[targets], places, min(effort / _FULL_EFFORT, 1))
 

@@ -12,7 +12,7 @@ coarse source's own. A lead time is the end of its interval.
 
 import io
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -36,6 +36,14 @@ ASSIMILATED_ROLES = ("assimilate", ADDED)
 _CHUNKS_KEPT = 24
 
 
+class _Network(NamedTuple):
+    """Some stations of a source: where they are in the store, their positions and their heights."""
+
+    stored: np.ndarray
+    positions: np.ndarray
+    heights: np.ndarray
+
+
 class Prepared:
     """The prepared store under an output folder. Values are read only when asked for."""
 
@@ -50,6 +58,7 @@ class Prepared:
         self._arrays: dict[tuple[str, str], Any] = {}
         self._chunks: dict[tuple[str, int], np.ndarray] = {}
         self._stations: dict[str, pd.DataFrame] = {}
+        self._networks: dict[tuple[str, frozenset[str]], _Network] = {}
         self._static: dict[str, StaticField] = {}
         self._holders: dict[str, tuple[np.ndarray, np.ndarray]] = {}
 
@@ -159,15 +168,29 @@ class Prepared:
             return ASSIMILATED_ROLES
         return FITTING_ROLES if self.manifest.fold_of else (*FITTING_ROLES, ADDED, RESERVE, "test")
 
+    def _network(self, name: str, roles: Collection[str]) -> _Network:
+        """Kept, since every step asks for it."""
+        if (key := (name, frozenset(roles))) not in self._networks:
+            stations = self.stations(name, roles)
+            self._networks[key] = _Network(
+                stations.index.to_numpy(),
+                self.domain.locate(stations["lat"], stations["lon"]),
+                stations.reindex(columns=["elevation"])["elevation"].to_numpy(float),
+            )
+        return self._networks[key]
+
+    def stored_at(self, name: str, roles: Collection[str] = FITTING_ROLES) -> np.ndarray:
+        """The positions in the store of the stations with these roles."""
+        return self._network(name, roles).stored.copy()
+
     def positions(self, name: str, roles: Collection[str] = FITTING_ROLES) -> np.ndarray:
         """Cells north and east of the domain's corner, (station, 2). The whole part is the cell that holds it."""
-        stations = self.stations(name, roles)
-        return self.domain.locate(stations["lat"], stations["lon"])
+        return self._network(name, roles).positions.copy()
 
     def heights(self, name: str, roles: Collection[str] = FITTING_ROLES) -> np.ndarray:
         """The stations' own heights in metres, NaN where their list gives none."""
-        return self.stations(name, roles).reindex(columns=["elevation"])["elevation"].to_numpy(float)
+        return self._network(name, roles).heights.copy()
 
     def gauges(self, name: str, steps: np.ndarray, roles: Collection[str]) -> np.ndarray:
         """Readings (step, station), in the order of `stations(name, roles)`."""
-        return self.values(name, steps)[:, self.stations(name, roles).index]
+        return self.values(name, steps)[:, self.stored_at(name, roles)]

@@ -122,7 +122,7 @@ def evidence_at(
     readings = prepared.gauges(gauges, np.array([step]), roles)[0]
     used = np.isfinite(readings)
     if stations is not None:
-        used &= prepared.stations(gauges, roles).index.isin(stations)
+        used &= np.isin(prepared.stored_at(gauges, roles), list(stations))
     return Evidence(prepared.times[step], fields, Places.of_stations(prepared, gauges, roles)[used], readings[used])
 
 
