@@ -8,6 +8,7 @@ import xarray as xr
 
 import primer_ray
 from primer_ray import InputError, Model
+from tests.runs import brief_fits
 
 TIMES = pd.date_range("2020-01-01", periods=50)
 
@@ -28,10 +29,7 @@ def region():
 
 @pytest.fixture(scope="module")
 def model(region):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("primer_ray.training.plan._KRIGING_STEPS", 20)
-        patch.setattr("primer_ray.training.plan._FEWEST_MARGINAL_STEPS", 20)
-        patch.setattr("primer_ray.training.plan._STEPS_FOR_READINGS", 0)
+    with brief_fits():
         terrain = region[0].isel(time=0, drop=True) * 0 + 100 * np.arange(7)
         return primer_ray.fit(*region, elevation=terrain, resolution=0.05)
 

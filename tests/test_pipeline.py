@@ -9,6 +9,7 @@ import xarray as xr
 
 from primer_ray import InputError, Model, load_config, pipeline
 from primer_ray.data.prepared import Prepared
+from primer_ray.distributed import trainer
 from primer_ray.model.checkpoint import Checkpoint
 from primer_ray.store.lock import sole_writer
 from primer_ray.store.paths import weights_url
@@ -22,8 +23,10 @@ def rewrite_gauges(folder, change):
     table.to_csv(path)
 
 
-def test_changing_the_test_stations_values_changes_no_weight_and_no_member(study, tmp_path):
-    """From nothing, in another folder: this shows too that a whole run repeats exactly."""
+@pytest.mark.usefixtures("ray_session", "blank_figures")
+def test_changing_the_test_stations_values_changes_no_weight_and_no_member(study, tmp_path, monkeypatch):
+    """From nothing, in another folder and on Ray: this shows too that a whole run repeats exactly, there as here."""
+    monkeypatch.setattr(trainer, "choose_resources", lambda *_: trainer.WorkerResources(1, 1, gpu=False))
     shutil.copytree(Path(study.output, "inputs"), tmp_path / "inputs")
     config = load_config(shutil.copy(Path(study.output, "primer.yaml"), tmp_path))
     held_out = Prepared(study.output).stations("gauges", ["test"])["station"].tolist()
@@ -45,6 +48,7 @@ def test_a_second_run_writes_nothing(study):
     assert modified(study, "**/*") == before
 
 
+@pytest.mark.usefixtures("without_ray")
 def test_a_changed_ensemble_is_redrawn_alone(study, tmp_path):
     config = copy_of(study, tmp_path, "ensembles.fused.members=5")
     before = modified(config, "model/*") | modified(config, "ensembles/corrected.zarr/**/*")
@@ -55,6 +59,7 @@ def test_a_changed_ensemble_is_redrawn_alone(study, tmp_path):
     assert modified(config, "model/*") | modified(config, "ensembles/corrected.zarr/**/*") == before
 
 
+@pytest.mark.usefixtures("without_ray")
 def test_without_diffusion_the_same_marginals_serve_and_the_prior_s_ensembles_are_skipped(study, tmp_path, caplog):
     config = copy_of(study, tmp_path, "model.diffusion=false", "ensembles.forecast=null", "ensembles.corrected=null")
     before = modified(config, "model/*.safetensors") | modified(config, "ensembles/paper.zarr/**/*")
@@ -68,6 +73,7 @@ def test_without_diffusion_the_same_marginals_serve_and_the_prior_s_ensembles_ar
     assert modified(config, "model/*.safetensors") | modified(config, "ensembles/paper.zarr/**/*") == before
 
 
+@pytest.mark.usefixtures("without_ray")
 def test_readings_in_the_test_period_change_the_fused_members_and_no_forecast(study, tmp_path):
     config = copy_of(study, tmp_path)
     rewrite_gauges(tmp_path, lambda table: table.update(2 * table.loc["2021-04-19":]))
@@ -79,11 +85,13 @@ def test_readings_in_the_test_period_change_the_fused_members_and_no_forecast(st
 
 
 @pytest.mark.parametrize("override", ["seed=1", "train.stage1.steps=21", "periods.train=[2021-01-05, 2021-03-31]"])
+@pytest.mark.usefixtures("without_ray")
 def test_a_model_from_other_settings_is_not_used(study, tmp_path, override):
     with pytest.raises(InputError, match="no stage 2 model for these data and settings"):
         pipeline.generate(copy_of(study, tmp_path, override))
 
 
+@pytest.mark.usefixtures("without_ray")
 def test_a_source_in_the_wrong_role_is_refused_before_training(study, tmp_path):
     with pytest.raises(InputError, match=r"ensembles.fused.background: gauges was read as gauges"):
         pipeline.run(copy_of(study, tmp_path, "ensembles.fused.background=gauges"))
@@ -113,6 +121,7 @@ def test_a_second_writer_is_refused_until_the_first_has_ended(tmp_path, monkeypa
         (["seed=5", "ensembles.fused.method=conditional", "ensembles.fused.tau=0.5"], "`tau` belongs to sdedit"),
     ],
 )
+@pytest.mark.usefixtures("without_ray")
 def test_an_ensemble_that_cannot_be_drawn_is_refused_before_training(study, tmp_path, changes, cause):
     config = copy_of(study, tmp_path, *changes)
     before = modified(config, "model/*")

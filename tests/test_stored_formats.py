@@ -39,6 +39,7 @@ def test_its_model_and_prepared_store_give_the_members_that_it_holds(stored, nam
     np.testing.assert_allclose(members(stored, "again"), members(stored, name), rtol=0.01, atol=0.11)
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_its_ensembles_score_as_they_did(stored):
     before = json.loads(Path(stored.output, "report", "scores.json").read_text())["ensembles"]
     after = verify(stored)["ensembles"]

@@ -14,8 +14,7 @@ from primer_ray.simulation import simulate
 from primer_ray.steps import Steps
 from primer_ray.verify.baselines import boosting, forest
 from primer_ray.verify.report import gallery
-from primer_ray.verify.report.figures.figure import ReportFigure
-from tests.runs import modified
+from tests.runs import blank_figures, modified
 from tests.verify.made import crps_by_pairs
 
 SETTINGS = [
@@ -59,10 +58,9 @@ def readings(folder):
 
 @pytest.fixture(scope="module", autouse=True)
 def cheaply():
-    with pytest.MonkeyPatch.context() as patch:
+    with pytest.MonkeyPatch.context() as patch, blank_figures():
         patch.setattr(forest, "TREES", 4)
         patch.setattr(boosting, "MOST_TREES", 2)
-        patch.setattr(ReportFigure, "png", lambda *_: bytes(24))
         yield
 
 

@@ -1,7 +1,7 @@
 import os
 import time
 from pathlib import Path
-from unittest.mock import Mock
+from unittest.mock import Mock, patch
 
 import pytest
 import torch
@@ -18,15 +18,26 @@ from primer_ray.training.plan import plan_stage
 from tests.runs import copy_of
 
 
-def test_two_workers_read_different_samples_survive_a_kill_and_end_with_equal_weights(study, tmp_path, monkeypatch):
+@pytest.mark.usefixtures("ray_session")
+def test_two_workers_read_different_samples_repeat_exactly_after_a_kill_and_end_with_equal_weights(
+    study, tmp_path, monkeypatch
+):
     plan = plan_stage(copy_of(study, tmp_path), 2, "a fingerprint")
 
     def watched(settings):
         import ray.train
 
+        from primer_ray.training.learner import Learner
         from primer_ray.training.loop import run_stage
 
         rank, seen, killed = ray.train.get_context().get_world_rank(), [], Path(tmp_path, "killed")
+
+        class Logged(Learner):
+            def learn(self, batch):
+                losses = super().learn(batch)
+                with open(tmp_path / f"{rank}.log", "a") as log:
+                    print(self.step, losses, file=log)
+                return losses
 
         def batches():
             for batch in trainer.shard_batches(rank):
@@ -36,7 +47,8 @@ def test_two_workers_read_different_samples_survive_a_kill_and_end_with_equal_we
                 seen.append(torch.tensor(batch["field"]).nan_to_num())
                 yield batch
 
-        learner = run_stage(settings["plan"], batches(), torch.device("cpu"), rank, 2)
+        with patch("primer_ray.training.loop.Learner", Logged):
+            learner = run_stage(settings["plan"], batches(), torch.device("cpu"), rank, 2)
         torch.save((torch.stack(seen), learner.prior.state_dict()), Path(tmp_path, f"{rank}.pt"))
 
     monkeypatch.setattr(trainer, "_work", watched)
@@ -46,6 +58,8 @@ def test_two_workers_read_different_samples_survive_a_kill_and_end_with_equal_we
     assert len(read_by_0) == len(read_by_1) == 10  # the steps since the checkpoint
     assert not any(torch.equal(one, other) for one in read_by_0 for other in read_by_1)
     torch.testing.assert_close(weights_0, weights_1, atol=0, rtol=0)
+    losses = (tmp_path / "1.log").read_text().splitlines()
+    assert losses[10:14] == losses[14:18]  # steps 11 to 14, before the kill and after it
 
 
 BUG = RuntimeError("expected scalar type Half but found Float")

@@ -76,7 +76,7 @@ def test_a_store_holds_the_test_stations_and_the_user_s_points(config, tmp_path)
 
 @pytest.mark.parametrize("name", ["fused", "paper"])
 def test_members_do_not_depend_on_workers_batching_or_other_events(config, name, monkeypatch):
-    """The study was drawn by Ray's workers in whole chunks; this by one process, a member and a step at a time."""
+    """The study was drawn in whole chunks, as Ray's workers draw it; this a member and a step at a time."""
     monkeypatch.setattr(generation, "_CHUNK_VALUES", 1)
     monkeypatch.setattr(generation, "_CHUNK_MEMBERS", 1)
     alone = write(config, "alone", name, members=3, events=["2021-04-27", "2021-04-22"])

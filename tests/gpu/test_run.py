@@ -16,10 +16,9 @@ from primer_ray.model.presets import PRESETS
 from primer_ray.simulation import simulate
 from primer_ray.store.paths import checkpoint_url, read_record, weights_url
 from primer_ray.training.learner import Learner
-from primer_ray.training.loop import run_stage
 from primer_ray.training.plan import plan_stage
 from primer_ray.training.samples import Samples
-from tests.runs import copy_of, members
+from tests.runs import copy_of, members, without_ray
 
 BRIEF = [
     *(f"train.stage{stage}.{setting}" for stage in (1, 2) for setting in ("steps=2", "batch=4")),
@@ -49,14 +48,8 @@ def batches(plan):
 @pytest.fixture(scope="module")
 def config(gpu, tmp_path_factory):
     """Trained and calibrated on the GPU, with a preset that has attention."""
-    with pytest.MonkeyPatch.context() as patch:
+    with pytest.MonkeyPatch.context() as patch, without_ray():
         patch.setitem(PRESETS, "tiny", dataclasses.replace(PRESETS["tiny"], attention=1, steps=(2, 2)))
-        patch.setattr(pipeline._OnRay, "map", lambda _, function, items, **__: map(function, items))
-        patch.setattr(pipeline._OnRay, "_start", lambda _: None)
-        patch.setattr(
-            "primer_ray.distributed.trainer.train_on_ray",
-            lambda plan, **_: run_stage(plan, batches(plan), torch.device("cuda", 0)),
-        )
         for name, value in CUT_SHORT.items():
             patch.setattr(f"primer_ray.{name}", value)
         config = load_config(simulate(str(tmp_path_factory.mktemp("gpu")), "miniature"), BRIEF)
