@@ -37,6 +37,13 @@ def sentences(entry: Entry) -> list[str]:
     return lines
 
 
+def caveat(entry: Entry) -> str:
+    return (
+        f"The model could learn from {entry['reference']} in the training period, and these ensembles' baselines could "
+        "not. That may be part of their margins."
+    )
+
+
 def table(entry: Entry) -> tuple[list[str], list[tuple[str, bool, list[str]]]]:
     """The header; and for each method, best first, its name, whether it is an ensemble, and its cells."""
     header = ["Method", "CRPS (mm)", "CRPS of peaks (mm)"]

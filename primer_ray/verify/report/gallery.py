@@ -28,8 +28,8 @@ _OF_A_COMPARISON: dict[str, list[tuple[str, str, Callable[[Comparison], ReportFi
         ("delta_raw", "Gain over the raw background", gains.against_raw),
         ("delta_baseline", "Gain over the reference ensemble", gains.against_reference),
         ("delta_rival", "Gain over the strongest baseline", gains.against_baseline),
-        ("season", "Skill by season", skill.by_season),
-        ("distance", "Skill by distance from a gauge", skill.by_distance),
+        ("season", "Error by season", skill.by_season),
+        ("distance", "Error by distance from a gauge", skill.by_distance),
         ("member_gain", "Gain of single members", skill.member_gains),
         ("pattern", "Spatial correlation with the gauges", skill.patterns),
     ],
@@ -49,6 +49,7 @@ _OF_A_COMPARISON: dict[str, list[tuple[str, str, Callable[[Comparison], ReportFi
     ],
 }
 _OF_FORECASTS = (skill.by_lead_time, skill.against_climatology)
+_OF_PRIORS = (gains.against_reference,)
 _OF_FIELDS = (events.wettest_case, events.heaviest_reading, realism.spectra)
 
 
@@ -79,11 +80,16 @@ def _exhibit(study: Study, name: str, title: str, draw: Callable[[], ReportFigur
 def comparison_exhibits(study: Study, comparison: Comparison) -> dict[str, list[Exhibit]]:
     """The figures of one sample, under their headings."""
     has_fields = all(one.store.has_fields for one in comparison.ensembles)
+    unwanted = [
+        *(() if comparison.cases.is_forecast else _OF_FORECASTS),
+        *(() if has_fields else _OF_FIELDS),
+        *(() if study.has_diffusion or any(map(comparison.references, comparison.ensembles)) else _OF_PRIORS),
+    ]
     return {
         heading: [
             _exhibit(study, f"{comparison.name}_{name}", title, partial(draw, comparison))
             for name, title, draw in figures
-            if (comparison.cases.is_forecast or draw not in _OF_FORECASTS) and (has_fields or draw not in _OF_FIELDS)
+            if draw not in unwanted
         ]
         for heading, figures in _OF_A_COMPARISON.items()
     }

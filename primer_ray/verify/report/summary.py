@@ -44,6 +44,7 @@ def remarks(scores: Scores) -> list[str]:
         lines += [f"{name}: {sentence}" for sentence in (*_horizon(ours), *_in_real_time(ours))]
     lines += [f"{name}: {' '.join(_details(name, scores))}" for name in scores["ensembles"]]
     lines += [line for entry in scores.get("fields", ()) for line in fields.sentences(entry)]
+    lines += dict.fromkeys(map(fields.caveat, scores.get("fields", ())))
     lines += [caveat for sample in scores["samples"].values() for caveat in _caveats(sample)]
     return lines + [_climate(name, prior) for name, prior in scores["priors"].items()] + scores["notes"]
 
@@ -69,7 +70,7 @@ def number(value: float | None, digits: int = 3) -> str:
     """Fixed decimals, with more for a value so small that they would hide it."""
     if value is None:
         return "-"
-    return f"{value:.{digits}f}" if digits < 3 or not 0 < abs(value) < 0.1 else f"{value:.{digits + 1}f}"
+    return f"{value:z.{digits}f}" if digits < 3 or not 0 < abs(value) < 0.1 else f"{value:z.{digits + 1}f}"
 
 
 def verdict(interval: list[float] | None) -> str:
@@ -183,6 +184,11 @@ def _against_baselines(ours: Scores, baselines: Scores, stations: int) -> Iterat
     for name in others:
         if baselines[name]["kind"] == "raw" and (gain := differences[name]["delta_crps"]) > 0:
             yield f"It is {gain / baselines[name]['crps']:.0%} better than its raw background."
+            if ours["mae"] > (raw := baselines[name]["mae"]) > ours.get("mae_median", raw):
+                yield (
+                    f"Where the absolute error matters, use its median (MAE {number(ours['mae_median'])} mm): "
+                    f"its mean ({number(ours['mae'])}) loses to the raw background ({number(raw)})."
+                )
     seasons = differences[strongest]["seasons_worse"] if len(ours["crps_by_season"]) > 1 else []
     when = f", and in {_listed(seasons)}" if seasons else ""
     count = differences[strongest]["stations_worse"] or "none"

@@ -128,5 +128,6 @@ def test_the_report_scores_fields_with_no_gauges_and_the_truth_itself_is_perfect
     assert entry["baselines"][RAINFARM]["bias"] == pytest.approx(1)
     assert entry["baselines"][INTERPOLATION]["roughness"][0] < 0.9
     assert "against radar, it beats" in summary_lines(scores)[0]
+    assert "could learn from radar" in summary_lines(scores)[1]
     assert scores["figures"] == [f"ours_fields_radar_{one}.png" for one in ("widespread", "showers", "spectrum", "fss")]
     assert "Whole fields against radar: ours" in (tmp_path / "report/index.html").read_text()

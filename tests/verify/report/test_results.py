@@ -1,5 +1,6 @@
 """From a config to the content of scores.json, without the figures."""
 
+import copy
 import json
 import re
 import tarfile
@@ -127,6 +128,14 @@ def test_the_summary_opens_with_each_ensemble_against_the_baselines_that_have_it
     assert "It beats its reference ensemble, dry" in remarks[0]
     assert "too dry" in remarks[1]
     assert "The events of storms were chosen by observed rain, which favours wet forecasts." in remarks
+
+
+@pytest.mark.parametrize(("mean", "median", "told"), [(2.1, 1.9, True), (1.95, 1.9, False), (2.2, 2.1, False)])
+def test_the_summary_points_to_the_median_where_only_the_mean_loses_to_the_raw_background(scores, mean, median, told):
+    changed = copy.deepcopy(scores)
+    changed["baselines"]["raw"]["mae"] = 2.0
+    changed["ensembles"] = {"ideal": changed["ensembles"]["ideal"] | {"mae": mean, "mae_median": median}}
+    assert ("use its median" in " ".join(summary_lines(changed))) == told
 
 
 def test_a_percentage_has_the_interval_of_the_ratio(world, output):
