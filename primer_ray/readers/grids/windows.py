@@ -211,6 +211,14 @@ def of_forecast(stack: Stack, inits: np.ndarray, source: Source, unit: Unit) -> 
     if source.interval or source.stamp:
         return _amounts(fields, stamps, source.model_copy(update={"stamp": source.stamp or "end"}), unit)
     separate = Windows(_previous(inits, stamps), stamps, "Each value covers the time since the lead before it.")
+    known_maker = fields.maker in ("ecmwf", "ncep") and not source.accumulation
+    if _spacing(stamps - inits) is None and not (known_maker or unit.seconds):
+        if (lead := stamps[0] - inits[0]) > DAY:
+            raise InputError(
+                f"{fields.file.name} has one lead time, {spell(lead)}, and no bounds. State what {fields.variable} "
+                "covers: `interval`, such as 1d for the last day, or `accumulation: start` for the whole run."
+            )
+        return Windows(inits, stamps, "There is one lead time, and each value is taken to cover the run up to it.")
     if source.accumulation == "none" or unit.seconds:
         return separate
 

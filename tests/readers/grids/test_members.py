@@ -139,3 +139,16 @@ def test_files_of_members_that_nothing_numbers_are_refused(tmp_path):
 def test_only_a_forecast_takes_train(tmp_path):
     with pytest.raises(InputError, match="`train` is for forecasts"):
         inspect(Source(path=str(save(cf_grid(showers(4)), tmp_path / "a.nc")), train=True))
+
+
+def test_one_lead_time_without_bounds_is_read_only_where_it_can_mean_one_thing(tmp_path):
+    def window(lead, **keys):
+        path = save(cf_forecast(RAIN[:, :1], step=lead).drop_vars("lead_time_bnds"), tmp_path / f"{lead}.nc")
+        record = open_source(Source(path=str(path), **keys))
+        return (record.starts[0] - INITS[0]) // HOUR, (record.ends[0] - INITS[0]) // HOUR
+
+    assert window(24) == (0, 24)
+    assert (window(48, interval="1d"), window(48, accumulation="start")) == ((24, 48), (0, 48))
+    for keys in ({}, {"accumulation": "none"}):
+        with pytest.raises(InputError, match="one lead time, 2d, and no bounds"):
+            window(48, **keys)
