@@ -12,7 +12,17 @@ from primer_ray.store import fingerprints, storage
 from primer_ray.store.ensembles import attributes, ensemble_url, is_current
 from primer_ray.store.inputs import inputs_fingerprint
 from primer_ray.store.lock import claim
-from primer_ray.store.paths import MARGINALS, Part, choices_digest, fitted_url, part_in_use, read_record, retraining_url
+from primer_ray.store.paths import (
+    MARGINALS,
+    Part,
+    choices_digest,
+    choices_url,
+    fitted_url,
+    has_weights,
+    part_in_use,
+    read_record,
+    retraining_url,
+)
 from primer_ray.tasks import Mapper, here_at_first
 
 if TYPE_CHECKING:
@@ -74,6 +84,13 @@ class Steps:
 
     def _bring_up_to_date(self) -> None:
         """Prepare what has changed, holding to the periods and roles of the model, if there is one."""
+        if not has_weights(self.output):  # training failed at once, perhaps for want of the data that have now come
+            storage.remove(choices_url(self.output))
+        if self._retrain and (stated := self.config.periods.spans()):
+            logger.warning(
+                "The config states the periods (%s), so they stay. To train on later steps, move or delete them.",
+                ", ".join(stated),
+            )
         manifest, wanted = read_manifest(self.output), "" if self._retrain else choices_digest(self.output)
         if manifest:
             self.manifest = manifest

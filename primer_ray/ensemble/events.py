@@ -38,6 +38,10 @@ def choose_events(
     events, chosen = spec.events, times[prepared.within("test", times)]
     if events == "record":
         chosen = times
+    elif events == "all" and set(spec.backgrounds) & set(prepared.manifest.trained_forecasts()):
+        # The model keeps its periods, so each run that an archive gains lies after them.
+        end = max(last for spans in prepared.manifest.periods.values() for _, last in spans)
+        chosen = np.r_[chosen, times[times > np.datetime64(end)]]
     elif isinstance(events, Between):
         chosen = _between(times, events.first, events.last)
     elif isinstance(events, list):

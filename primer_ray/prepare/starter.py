@@ -127,6 +127,7 @@ def _time_lines(layout: Manifest) -> list[str]:
         f"interval: {layout.interval}  # or any multiple of it",
         *(line for found in layout.findings for line in _comment(f"{found.source}: {found.message}")),
         "",
+        "# To have `primer run --retrain` learn from later steps too, move the periods or delete them.",
         "periods:  # UTC; both ends are included",
         *(f"  {name}: {f'[{text}]' if len(layout.periods[name]) > 1 else text}" for name, text in periods.items()),
     ]
@@ -144,6 +145,8 @@ def _ensembles(kinds: dict[str, str], trained: list[str]) -> dict[str, Ensemble]
     if "fused" in ensembles:
         whole = {"stations": "all", "events": "record", "members": _ANALYSIS_MEMBERS}
         ensembles["analysis"] = ensembles["fused"].model_copy(update=whole)
+    for name in (name for name, kind in kinds.items() if kind == "forecast" and name not in trained):
+        ensembles[name] = Ensemble(background=name, events="record")  # its runs need not lie in the test period
     if len(trained) > 1:
         ensembles["combined"] = Ensemble(background=trained)
     return ensembles

@@ -59,6 +59,11 @@ def choices_digest(output: str) -> str:
     return sha256(storage.read_bytes(url)).hexdigest()[:16] if storage.exists(url) else ""
 
 
+def has_weights(output: str) -> bool:
+    """Whether any training has left something to use, or to go on from."""
+    return any(name.endswith(".safetensors") for name in storage.names_in(storage.join(output, "model")))
+
+
 def retraining_url(output: str) -> str:
     """The parts that `--retrain` has yet to train again."""
     return model_url(output, "retraining.json")

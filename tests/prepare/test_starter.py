@@ -52,7 +52,7 @@ def test_a_heap_of_files_becomes_a_config_that_runs_from_wherever_it_is_moved(tm
     assert (config.ensembles["fused"].background, config.ensembles["fused"].gauges) == (["early", "final"], "gauges")
     assert (manifest.domain.shape, manifest.interval, manifest.steps) == ((6, 8), "1d", 20)  # a gauge in each cell
     assert config.periods.spans() == manifest.periods
-    assert not config.sources["ifs"].train
+    assert (config.sources["ifs"].train, config.ensembles["ifs"].events) == (False, "record")
     analysis = config.ensembles["analysis"]
     assert (analysis.background, analysis.stations, analysis.events) == (["early", "final"], "all", "record")
 
