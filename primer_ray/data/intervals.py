@@ -41,13 +41,17 @@ def sum_into(
     starts, ends = np.asarray(starts, "datetime64[s]"), np.asarray(ends, "datetime64[s]")
     targets = target_steps(starts, ends, np.datetime64(first_start).astype("datetime64[s]"), length)
     totals = np.full((n_steps, *values.shape[1:]), np.nan, np.float32)
-    for target in np.unique(targets[(targets >= 0) & (targets < n_steps)]):
-        parts = np.flatnonzero(targets == target)
+    order = np.argsort(targets, kind="stable")
+    filled, firsts, counts = np.unique(targets[order], return_index=True, return_counts=True)
+    inside = (filled >= 0) & (filled < n_steps)
+    for count in np.unique(counts[inside]):
+        alike = inside & (counts == count)
+        parts = order[firsts[alike, None] + np.arange(count)]  # (interval, step)
         # A local day has 23 or 25 hours when the clocks change.
-        slack = HOUR if (ends[parts] - starts[parts]).min() >= DAY - HOUR else 0 * HOUR
-        unbroken = (starts[parts[1:]] == ends[parts[:-1]]).all()
-        if unbroken and abs(ends[parts[-1]] - starts[parts[0]] - length) <= slack:
-            totals[target] = values[parts].sum(axis=0, dtype=np.float64)
+        slack = HOUR * ((ends[parts] - starts[parts]).min(axis=1) >= DAY - HOUR)
+        unbroken = (starts[parts[:, 1:]] == ends[parts[:, :-1]]).all(axis=1)
+        whole = unbroken & (abs(ends[parts[:, -1]] - starts[parts[:, 0]] - length) <= slack)
+        totals[filled[alike][whole]] = values[parts[whole]].sum(axis=1, dtype=np.float64)
     return totals
 
 

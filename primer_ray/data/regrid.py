@@ -56,6 +56,10 @@ def _holders(source: np.ndarray, centres: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(held)), (held, holder[held])), shape=(len(centres), len(source) - 1))
 
 
+def _is_identity(weights: sparse.csr_array) -> bool:
+    return weights.nnz == weights.shape[0] == weights.shape[1] and np.allclose(weights.diagonal(), 1, atol=0.01)
+
+
 def covered_means(fields: np.ndarray, weigh: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """Area means over the known values, where these cover half a cell. `weigh` sums by shares of each new cell."""
     known = np.isfinite(fields)
@@ -83,6 +87,8 @@ class Regridding:
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """Fields (..., rows, columns) on the domain: area means, or a coarse source's holding cells."""
+        if _is_identity(self.row_weights) and _is_identity(self.column_weights):
+            return np.where(np.isfinite(values), values + 0, np.nan).astype(np.float32, copy=False)  # + 0: no -0.0
         means = covered_means(values.reshape(-1, *values.shape[-2:]), self._weigh)
         return means.reshape(*values.shape[:-2], *means.shape[1:])
 

@@ -51,10 +51,13 @@ class _Block:
         ]
         array = zarr.open_array(self.url, path="precipitation", mode="r+")
         low, high = self.stretches[0][0], self.stretches[-1][1]
-        block = np.array(array[low:high])
+        stored = np.asarray(array[low:high])
+        block = stored.copy()
         for first, values, _ in found:
             block[first - low :][: len(values)] = values
-        array[low:high] = block
+        # A file that has grown holds the old values too.
+        if len(changed := np.flatnonzero((block.view(np.uint32) != stored.view(np.uint32)).any(axis=(1, 2)))):
+            array[low + changed[0] : low + changed[-1] + 1] = block[changed[0] : changed[-1] + 1]
         return [(first, field_digests(values), counts) for first, values, counts in found]
 
 

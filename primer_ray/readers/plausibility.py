@@ -86,7 +86,7 @@ def _only_rises(series: _Series) -> bool:
     if falls <= 0.1 * wet.sum() and falls <= rises / 2:
         return True
     # A total of the day falls at one time of day; or at two, with summer time.
-    clocks = set((series.starts[1:] - series.starts[1:].astype("datetime64[D]"))[wet & (change < 0)])
+    clocks = np.unique(series.starts[1:][wet & (change < 0)].astype("datetime64[s]").astype(np.int64) % 86400)
     if falls >= 4 and len(clocks) <= 1 + (falls >= 20) and usual(series.ends - series.starts) < 8 * HOUR:
         return True
     # A weighing gauge's total trembles, and so falls often; but never far.

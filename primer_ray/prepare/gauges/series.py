@@ -1,7 +1,6 @@
 """The passes over a prepared gauge series. Each holds one block of steps at a time."""
 
 import hashlib
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -51,13 +50,9 @@ def fill(
 def find_runs(url: str, witnesses: np.ndarray, interval: np.timedelta64, span: tuple[int, int]) -> list[Run]:
     """The faulty runs within a range of steps, judged by that range alone."""
     array = _open(url)
-
-    def steps() -> Iterator[np.ndarray]:
-        for first, stop in blocks(array):
-            if first < span[1] and stop > span[0]:
-                yield from np.asarray(array[max(first, span[0]) : min(stop, span[1])])
-
-    return faulty_runs(steps(), span[0], witnesses, interval)
+    ranges = [(max(first, span[0]), min(stop, span[1])) for first, stop in blocks(array)]
+    values = (np.asarray(array[first:stop]) for first, stop in ranges if first < stop)
+    return faulty_runs(values, span[0], witnesses, interval)
 
 
 @dataclass(frozen=True)

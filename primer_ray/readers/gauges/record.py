@@ -126,11 +126,15 @@ class SpooledRecord(GaugeRecord):
 
     def _cells(self, first: int, stop: int) -> _Cells:
         spool, keys, n_stations = self._spool, self._keys[first:stop], len(self.stations)
-        readings = np.concatenate([np.zeros(0, READING), *spool.between(keys.min(), keys.max())])
+        runs = [np.zeros(0, READING), *spool.between(keys.min(), keys.max())]
+        stamps, stations, given = (
+            np.concatenate([run[field] for run in runs]) for field in ("key", "station", "value")
+        )
         step_of = np.full(len(spool.keys), -1)
         step_of[np.searchsorted(spool.keys, keys)] = np.arange(len(keys))
-        steps = step_of[np.searchsorted(spool.keys, readings["key"])]
-        cells, given = (steps * n_stations + readings["station"])[steps >= 0], readings["value"][steps >= 0]
+        firsts = np.flatnonzero(np.r_[len(stamps) > 0, stamps[1:] != stamps[:-1]])  # a run is in order of stamps
+        steps = np.repeat(step_of[np.searchsorted(spool.keys, stamps[firsts])], np.diff(firsts, append=len(stamps)))
+        cells, given = (steps * n_stations + stations)[steps >= 0], given[steps >= 0]
         values = np.full(len(keys) * n_stations, np.nan, np.float32)
         values[cells] = given
         disputed = np.unique(cells[values[cells] != given])

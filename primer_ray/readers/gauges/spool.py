@@ -36,8 +36,9 @@ class Spool:
         """Write the waiting readings as one run."""
         if not self._n_waiting:
             return
-        run = np.concatenate(self._waiting)
-        run = run[np.argsort(run["key"], kind="stable")]
+        # NumPy copies plain bytes several times faster than records.
+        run = np.concatenate([part.view(np.uint8) for part in self._waiting]).view(READING)
+        run = run.take(np.argsort(run["key"], kind="stable"))
         keys = run["key"]
         self._file.seek(0, 2)
         self._file.write(run.data.cast("B"))

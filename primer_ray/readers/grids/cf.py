@@ -31,6 +31,7 @@ _TIME_UNITS = re.compile(
     r" *(?P<zone>.*)"
 )
 _OFFSET = r"\(?(?:Z|UTC?|GMT)? ?(?P<offset>[+-]\d\d?(?::?\d\d)?)?\)?(?: UTC)?|0?0:?00"
+_GREGORIAN = np.datetime64("1582-10-15")
 _REAL_CALENDARS = ("", "standard", "gregorian", "proleptic_gregorian", "julian")
 _INIT_NAMES = r"init(_time)?|initial_time.*|forecast_reference_time|ref(erence)?_?time\d*|analysis_time"
 _LEAD_NAMES = r"step|lead(_?time)?|forecast_(period|time\d*|hour)|prediction_timedelta"
@@ -168,6 +169,20 @@ def lengths_between(pairs: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
     return xr.DataArray((60 * minutes.round().astype(np.int64)).astype("timedelta64[s]"), dims=pairs.dims[:-1])
 
 
+def _as_labelled(numbers: np.ndarray, units: str, calendar: str) -> np.ndarray:
+    """Dates are taken as labelled: IMERG calls its calendar julian, and means the usual one."""
+
+    def one_by_one(some: np.ndarray) -> np.ndarray:
+        return np.array([date.isoformat() for date in cftime.num2date(some, units, calendar)], "datetime64[us]")
+
+    if len(numbers) > 2 and np.ptp(numbers) and calendar in ("standard", "gregorian", "proleptic_gregorian"):
+        first, last = one_by_one(np.array([numbers.min(), numbers.max()]))
+        if first >= _GREGORIAN:  # no day is skipped between the two
+            milliseconds = (numbers - numbers.min()) / np.ptp(numbers) * ((last - first) / np.timedelta64(1, "ms"))
+            return (first + milliseconds.round().astype("timedelta64[ms]")).astype("datetime64[s]")
+    return one_by_one(numbers).astype("datetime64[s]")
+
+
 def decode_times(variable: xr.DataArray, like: xr.DataArray, place: str) -> xr.DataArray:
     """Numbers as UTC times, to the nearest minute; bounds take the units that they lack from `like`."""
     units = _split_zone(attribute(variable, "units") or attribute(like, "units"))[0]
@@ -178,9 +193,7 @@ def decode_times(variable: xr.DataArray, like: xr.DataArray, place: str) -> xr.D
             raise ValueError("some times are missing")
         if units.startswith("nanoseconds"):
             numbers, units = numbers // 1000, units.replace("nano", "micro", 1)
-        # Dates are taken as labelled: IMERG calls its calendar julian, and means the usual one.
-        dates = np.ravel(cftime.num2date(numbers.astype(float), units, calendar))
-        times = np.array([date.isoformat() for date in dates], "datetime64[s]")
+        times = _as_labelled(numbers.astype(float).ravel(), units, calendar)
     except (ValueError, TypeError, OverflowError) as error:
         raise InputError(
             f"{place}: {variable.name} ({units!r}, calendar {calendar}) does not give real dates: {error}. "
