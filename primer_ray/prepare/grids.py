@@ -31,13 +31,18 @@ _COUNT = "count of "  # in a ledger, before the name of a check
 
 @dataclass(frozen=True)
 class _Block:
-    """Some stretches of steps, each its first and its stop, from a range of whole chunks: no two tasks write to one."""
+    """Some stretches of steps, each its first and its stop, from a range of whole chunks: no two tasks write to one.
+
+    Attributes:
+        stored: The digest of what the store holds at each step, from the first stretch on.
+    """
 
     source: Placed
     url: str
     stretches: list[tuple[int, int]]
     start: np.datetime64
     interval: np.timedelta64
+    stored: np.ndarray
 
     @property
     def urls(self) -> set[str]:
@@ -49,19 +54,24 @@ class _Block:
             (first, *self.source.summed(self.start + first * self.interval, self.interval, stop - first))
             for first, stop in self.stretches
         ]
-        array = zarr.open_array(self.url, path="precipitation", mode="r+")
-        low, high = self.stretches[0][0], self.stretches[-1][1]
-        stored = np.asarray(array[low:high])
-        block = stored.copy()
-        for first, values, _ in found:
-            block[first - low :][: len(values)] = values
-        # A file that has grown holds the old values too.
-        if len(changed := np.flatnonzero((block.view(np.uint32) != stored.view(np.uint32)).any(axis=(1, 2)))):
-            array[low + changed[0] : low + changed[-1] + 1] = block[changed[0] : changed[-1] + 1]
-        return [(first, field_digests(values), counts) for first, values, counts in found]
+        digests = [field_digests(values) for _, values, _ in found]
+        changed = {
+            first + int(offset): values[offset]
+            for (first, values, _), own in zip(found, digests, strict=True)
+            for offset in np.flatnonzero(own != self.stored[first - self.stretches[0][0] :][: len(own)])
+        }
+        if changed:  # a file that has grown holds the old values too
+            array, low = zarr.open_array(self.url, path="precipitation", mode="r+"), min(changed)
+            block = np.array(array[low : max(changed) + 1])
+            for step, field in changed.items():
+                block[step - low] = field
+            array[low : low + len(block)] = block
+        return [(first, own, counts) for (first, _, counts), own in zip(found, digests, strict=True)]
 
 
-def _blocks(source: Placed, url: str, layout: Manifest, files: np.ndarray, stale: np.ndarray) -> Iterator[_Block]:
+def _blocks(
+    source: Placed, url: str, layout: Manifest, files: np.ndarray, stale: np.ndarray, stored: np.ndarray
+) -> Iterator[_Block]:
     """The stale steps, in stretches that each come from the same files, and so will go stale together."""
     times, interval = time_axis(layout)
     targets = target_steps(source.record.starts, source.record.ends, times[0], interval)
@@ -74,7 +84,8 @@ def _blocks(source: Placed, url: str, layout: Manifest, files: np.ndarray, stale
         edges = [first, *(first + 1 + np.flatnonzero(marks[1:] != marks[:-1])).tolist(), stop]
         stretches = [stretch for stretch in itertools.pairwise(edges) if stale[stretch[0]]]
         parts = np.arange(*np.searchsorted(targets, [first, stop]))
-        yield _Block(source.select(parts[stale[targets[parts]]]), url, stretches, times[0], interval)
+        needed = source.select(parts[stale[targets[parts]]])
+        yield _Block(needed, url, stretches, times[0], interval, stored[stretches[0][0] : stop])
 
 
 def _take_up(url: str, source: Placed, layout: Manifest) -> Ledger:
@@ -109,7 +120,10 @@ def _update(url: str, source: Placed, layout: Manifest, versions: Mapping[str, s
         return ledger
     for key in (key for key in ledger if key.startswith(_COUNT)):
         ledger[key][stale] = 0
-    for first, digests, counts in itertools.chain(*dispatch(_blocks(source, url, layout, files, stale), mapper)):
+    stored = np.where(ledger["keys"] == UNSETTLED, UNSETTLED, ledger["digests"])
+    for first, digests, counts in itertools.chain(
+        *dispatch(_blocks(source, url, layout, files, stale, stored), mapper)
+    ):
         ledger["digests"][first : first + len(digests)] = digests
         ledger["stretches"][first : first + len(digests)] = first
         for check, count in counts.items():
