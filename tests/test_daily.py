@@ -32,8 +32,8 @@ ensembles:
   analysis: {background: [satellite, reanalysis], gauges: gauges, stations: all, events: record, members: 2}
   ahead: {background: ahead, members: 2}
 """
-DAYS = pd.date_range("2021-01-01", periods=66)
-FIRST = 60  # days that the model is trained with, and a run starts on every third
+DAYS = pd.date_range("2021-01-01", periods=42)
+FIRST = 36  # days that the model is trained with, and a run starts on every third
 
 
 class Feed:
@@ -42,7 +42,7 @@ class Feed:
     def __init__(self, whole, folder):
         self.whole, self.folder = whole, folder
         self.readings = pd.read_csv(whole / "simulated_gauges.csv", index_col=0)
-        self.readings.iloc[[10, 58], 1] = np.nan
+        self.readings.iloc[[10, 34], 1] = np.nan
         self.stations = pd.read_csv(whole / "simulated_stations.csv").drop(columns="role")
         (folder / "primer.yaml").write_text(CONFIG)
         self.config = load_config(folder / "primer.yaml")
@@ -125,18 +125,31 @@ def test_only_steps_and_runs_with_new_evidence_are_drawn_and_the_result_is_as_fr
     model = modified(feed.config, "model/*")
     feed.grids(FIRST, FIRST + 1)
     feed.run()
-    assert drawn == {"analysis": {59, 60}, "fused": {59}, "ahead": {60}}  # day 59 reads the next one's background
+    assert drawn == {"analysis": {35, 36}, "fused": {35}, "ahead": {36}}  # day 35 reads the next one's background
 
     drawn.clear()
-    feed.readings.iloc[[10, 58], 1] = 3.5  # late, in the training period and in the test period
+    feed.readings.iloc[[10, 34], 1] = 3.5  # late, in the training period and in the test period
     feed.stations.loc[len(feed.stations), ["station", "lat", "lon"]] = "A new one", 44.51, 6.52
-    feed.readings.loc[feed.readings.index[[20, 57]], "A new one"] = 6.5
+    feed.readings.loc[feed.readings.index[[20, 33]], "A new one"] = 6.5
     feed.gauges(FIRST + 1)
     feed.run()
-    assert drawn.pop("fused") - {58} == {57}  # the late station may be one to test on
-    assert drawn == {"analysis": {10, 20, 57, 58, 60}}
+    assert drawn.pop("fused") - {34} == {33}  # the late station may be one to test on
+    assert drawn == {"analysis": {10, 20, 33, 34, 36}}
     assert modified(feed.config, "model/*") == model
     feed.assert_as_from_nothing()
+
+
+def test_a_step_in_real_time_is_what_was_drawn_before_the_next_one_came(feed):
+    def fused():
+        return xr.load_dataset(f"{feed.config.output}/ensembles/fused.zarr", engine="zarr").isel(time=-1)
+
+    known_then = fused()["point_precipitation"]
+    np.testing.assert_array_equal(fused()["real_time_precipitation"], known_then)
+    feed.grids(FIRST, FIRST + 1)
+    feed.run()
+    # The two share one latent field, whose pattern the next step changes a little.
+    early, late = (abs(fused()[f"{name}_precipitation"] - known_then).sum() for name in ("real_time", "point"))
+    assert early < 0.1 * late
 
 
 def test_files_that_are_written_again_with_the_same_values_draw_nothing(feed, no_training, drawn):
@@ -184,7 +197,7 @@ def test_a_training_that_failed_at_once_keeps_no_periods(feed, no_training):
     assert Steps(feed.config).manifest.periods["test"][0][1].date() == DAYS[-1].date()
 
 
-def test_an_ensemble_of_all_stations_is_not_scored(feed):
+def test_an_ensemble_of_all_stations_is_not_scored(feed, blank_figures):
     steps = feed.run(ensembles={"analysis": feed.config.ensembles["analysis"]})
     scores = steps.verify()
     assert not scores["ensembles"]

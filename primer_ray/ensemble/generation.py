@@ -18,7 +18,7 @@ from primer_ray.ensemble.method import SamplingMethod, choose_method, errors_of
 from primer_ray.ensemble.points import ensemble_points, narrowed, places_of
 from primer_ray.ensemble.sampler import VALUES_AT_ONCE, kept
 from primer_ray.ensemble.series import evidence_of_step, steps_and_digests
-from primer_ray.ensemble.store import GRID, POINTS, Chunk, ChunkWriter, Revision
+from primer_ray.ensemble.store import GRID, POINTS, REAL_TIME, Chunk, ChunkWriter, Revision
 from primer_ray.model.checkpoint import Checkpoint
 from primer_ray.model.lead_time import LeadTimeDecay
 from primer_ray.model.metadata import ModelMetadata
@@ -55,6 +55,7 @@ class _Job:
     members_a_chunk: int
     leads: LeadTimeDecay | None
     points: Places
+    real_time: bool
     writer: ChunkWriter
 
     def _evidence(self, prepared: Prepared, event: int, chunk: Chunk) -> Evidence:
@@ -69,8 +70,13 @@ class _Job:
         sampler = narrowed(prepared, sampler, self.method)
         members = range(self.spec.members)[chunk[-1] * self.members_a_chunk :][: self.members_a_chunk]
         evidence = (self._evidence(prepared, event, chunk) for event in self.writer.to_draw(chunk))
-        drawn = [sampler.draw(one, self.method, members, self.seed, self.leads, self.points) for one in evidence]
+        drawn = [
+            sampler.draw(one, self.method, members, self.seed, self.leads, self.points, self.real_time)
+            for one in evidence
+        ]
         points = {POINTS: [one.points for one in drawn]} if len(self.points) else {}
+        if self.real_time:
+            points[REAL_TIME] = [one.real_time for one in drawn if one.real_time is not None]
         self.writer.write(chunk, points | {GRID: [one.grid for one in drawn]})
 
 
@@ -191,7 +197,11 @@ def write_ensemble(
     about = {key: value for key, value in about.items() if value is not None}
     coords = coordinates(metadata, events, spec.members) | (point_coordinates(points) if len(points) else {})
     chunks = _chunks(metadata, spec, events)
-    revision = Revision(ensemble_url(config.output, name), coords, chunks, metadata.step, about, basis, digests)
+    # The report scores the test stations in real time too, unless they are assimilated.
+    is_scored = not (spec.gauges and "test" in prepared.assimilated_roles(spec))
+    real_time = bool(is_scored and len(points) and spec.backgrounds and "time" in events)
+    url = ensemble_url(config.output, name)
+    revision = Revision(url, coords, chunks, metadata.step, about, basis, digests, real_time)
     to_draw = revision.writer.held_at < 0
     if "init_time" in events:
         _warn_of_hindcasts(prepared, name, events["init_time"][to_draw])
@@ -210,6 +220,7 @@ def write_ensemble(
             members_a_chunk=chunks[-3],
             leads=leads,
             points=places_of(points, metadata.domain),
+            real_time=real_time,
             writer=revision.writer,
         )
         run = _in_this_process if _is_small_update(revision, method, math.prod(chunks[-3:])) else mapper

@@ -25,7 +25,8 @@ from primer_ray.store.ensembles import ROOT, WITHHELD, attributes, draft_url
 from primer_ray.store.folders import swap_in
 from primer_ray.store.ledger import Ledger, hashed, ledger_url, read_ledger, write_ledger
 
-GRID, POINTS = "precipitation", "point_precipitation"
+GRID, POINTS, REAL_TIME = "precipitation", "point_precipitation", "real_time_precipitation"
+_MEANINGS = {REAL_TIME: {"long_name": "rain in the interval, without the next step's background"}}
 _EVENT_AXES = ("time", "init_time")
 _TIMES_A_CHUNK = 4096  # fixed, so that a reader who opened the store before it grew can still read its times
 
@@ -53,7 +54,7 @@ def _skeleton(
             dtype="float32",
             fill_value=np.nan,
             dimension_names=list(sizes),
-            attributes={**cf.RAIN, **cf.placement(sizes)},
+            attributes={**cf.RAIN, **cf.placement(sizes), **_MEANINGS.get(name, {})},
             chunk_key_encoding={"name": "default", "separator": "."},  # one listing then shows every chunk
         )
     with warnings.catch_warnings(action="ignore"):  # that consolidated metadata is not in the Zarr 3 standard yet
@@ -117,6 +118,7 @@ class Revision:
         about: The attributes, with a `fingerprint`.
         basis: Changes with all that every event depends on, such as the model.
         digests: Of each event's evidence; a single one if there are no events.
+        real_time: The points have a second array, `REAL_TIME`.
 
     Attributes:
         chunks: All that the ensemble has.
@@ -132,10 +134,12 @@ class Revision:
         about: dict[str, Any],
         basis: str,
         digests: np.ndarray,
+        real_time: bool = False,
     ) -> None:
         grid = dict(zip(coords, chunks, strict=False))
         leading, axis = dict(list(grid.items())[:-2]), next(iter(grid))
-        self.arrays = ({POINTS: leading | {"point": len(coords["point"])}} if "point" in coords else {}) | {GRID: grid}
+        at_points = [POINTS, *[REAL_TIME] * real_time] if "point" in coords else []
+        self.arrays = {name: leading | {"point": len(coords["point"])} for name in at_points} | {GRID: grid}
         self._files = _skeleton(coords, self.arrays, step, about)
         self._root = self._files.pop(ROOT)
         self._url, self._events_a_chunk = url, chunks[0] if axis in _EVENT_AXES else 0
