@@ -15,17 +15,29 @@ from primer_ray.data.smoothing import CUT, smoothed_at
 _SCALES = (1, 3, 8)
 _SLOPE_GAINS = np.array([0.5, 1, 4], np.float32)[:, None]  # bring the slopes at these scales to like sizes
 _LEAST_WEIGHT = 0.05  # of known cells under a Gaussian; with less, a site lies in a gap at that scale
+_USUAL_PATCHINESS, _FAINT = 0.05, 1e-4  # the first is assumed where the mean square is far below the second
 _DEBLOCKING = 0.4  # of a coarse product's cell: the least smoothing that hides its edges
 
 _NOW = 12  # features of this step come first: the value, its means, slopes and roughness
 SMOOTHED = 1  # the feature that is the background at one cell's scale
 AMOUNTS = _NOW + 2 * len(_SCALES)  # with those of the steps before and after: all that grow with the rain
 FIRST_FEATURES = AMOUNTS + 3  # then, for each of the three steps, whether it is known. Format version 1 ends here
-FEATURES = FIRST_FEATURES + 4  # and the slopes of the steps before and after, which show what a storm brings along
+# Then the slopes of the steps before and after, which show what a storm brings along, and the patchiness at two scales.
+FEATURES = FIRST_FEATURES + 6
 _KNOWN = AMOUNTS + 1
 # The features in which each of several products is compared with their mean: now, a step before and a step after.
 _COMPARED = [0, 1, 2, _NOW, _NOW + len(_SCALES)]
 PRODUCT_FEATURES = len(_COMPARED) + 1
+
+
+def _patchiness(mean: np.ndarray, square: np.ndarray, unit: float) -> np.ndarray:
+    """The share of the mean square that lies in the finest scale, over each of the larger ones, as a logarithm.
+
+    It tells showers from a front, whatever their amounts, and so how much rain varies within the product's cells.
+    """
+    variance = (square[0] - mean[0] ** 2).clip(min=0)
+    around = smoothed_at(variance[None], tuple(unit * scale for scale in _SCALES[1:]))[0][0]
+    return np.log((around / _USUAL_PATCHINESS + _FAINT) / (square[1:] + _FAINT) + 0.01)  # finite for an even field
 
 
 def cell_features(
@@ -41,7 +53,7 @@ def cell_features(
         power: That of the transform.
     """
     unit = max(coarseness**0.5, _DEBLOCKING * coarseness)
-    reach = math.ceil(CUT * _SCALES[-1] * unit) + 1
+    reach = math.ceil(CUT * (_SCALES[0] + _SCALES[-1]) * unit) + 1
     top, left = max(rows.min() - reach, 0), max(columns.min() - reach, 0)
     crop = transformed[:, top : rows.max() + reach + 1, left : columns.max() + reach + 1]
     rows, columns = rows - top, columns - left
@@ -60,7 +72,8 @@ def cell_features(
     north = (padded[..., y + 1, x] - padded[..., y - 1, x]) * _SLOPE_GAINS * unit
     east = (padded[..., y, x + 1] - padded[..., y, x - 1]) * _SLOPE_GAINS * unit
     beside = [slope[step, 0] * known[step] for step in (0, 2) for slope in (north, east)]
-    features = [value, *at[1], *north[1], *east[1], *roughness, *before, *after, *known, *beside]
+    patchiness = _patchiness(smooth[1], smooth[3], unit)[:, rows, columns]
+    features = [value, *at[1], *north[1], *east[1], *roughness, *before, *after, *known, *beside, *patchiness]
     return np.stack(features, -1, dtype=np.float32)
 
 
@@ -98,7 +111,7 @@ def combined(products: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.
 def scaled_steps(features: np.ndarray, factors: np.ndarray) -> np.ndarray:
     """As if this step, the one before and the one after were multiplied by `factors`, (..., 3)."""
     factors = np.concatenate([factors, np.ones_like(factors[..., :1])], -1)
-    return features * factors[..., np.repeat([0, 1, 2, 3, 1, 2], [_NOW, len(_SCALES), len(_SCALES), 3, 2, 2])]
+    return features * factors[..., np.repeat([0, 1, 2, 3, 1, 2, 3], [_NOW, len(_SCALES), len(_SCALES), 3, 2, 2, 2])]
 
 
 def without_step(features: np.ndarray, step: int) -> np.ndarray:

@@ -27,7 +27,15 @@ def test_a_plane_has_its_own_value_slopes_and_roughness_at_every_scale():
     slopes = [0.02, 0.04, 0.16, -0.01, -0.02, -0.08]
     assert len(features) == FEATURES
     beside = [1, 1, 1, 4, 4, 4, 1, 1, 1, 0.01, -0.005, 0.04, -0.02]
-    np.testing.assert_allclose(features, [2, 2, 2, 2, *slopes, steepness, 3 * steepness, *beside], atol=1e-3)
+    np.testing.assert_allclose(features[:-2], [2, 2, 2, 2, *slopes, steepness, 3 * steepness, *beside], atol=1e-3)
+
+
+def test_patchiness_is_the_share_of_the_mean_square_in_the_finest_scale_whatever_the_amount():
+    """A chequerboard of 1 ± a has a variance of a² and a mean square of 1 + a², at every scale."""
+    chequers, centre = (-1.0) ** np.add.outer(np.arange(61), np.arange(61)), np.array([30])
+    for contrast, amount in ((0.1, 1), (1, 1), (1, 5)):
+        found = cell_features(np.stack([amount * (1 + contrast * chequers)] * 3), centre, centre)[0, -2:]
+        np.testing.assert_allclose(np.exp(found) - 0.01, 20 * contrast**2 / (1 + contrast**2), rtol=0.01)
 
 
 @pytest.mark.parametrize("step", [0, 2])
