@@ -17,6 +17,7 @@ from primer_ray.model.metadata import Calibration, ModelMetadata
 from primer_ray.verify.scores import fair_crps
 
 _FLOW_WEIGHTS = (0.0, 0.5, 1.0)
+_PROOF = 2  # standard errors by which a weight must beat the usual one
 _MEMBERS = 8
 _CELL_STEPS, _FEWEST_STEPS, _MOST_STEPS = 40_000, 12, 60  # the work for each weight
 _PAIRED = (1, 4, 16)  # ranks by distance of the sites with which each is compared
@@ -32,27 +33,27 @@ class _Truth:
         read: Their rain at some steps, (step, site).
         backgrounds: Those to draw from, in turn.
         around: How many sites a local peak is taken over.
-        proof: Standard errors by which the flow must gain. Stations see little of a texture, and a gain there is
-            mostly chance.
+        usual: The flow weight that stands unless another is surely better: 1 if the flow learned from this very
+            grid, and 0 at stations, which see little of a texture.
     """
 
     cells: np.ndarray
     read: Callable[[np.ndarray], np.ndarray]
     backgrounds: list[tuple[str, ...]]
     around: int
-    proof: float
+    usual: float
 
     @classmethod
     def of(cls, validation: ValidationSet, metadata: ModelMetadata) -> "_Truth":
         if not (metadata.taught and (name := metadata.fine_grid)):
-            return cls(validation.places.cells, validation.observed, usual_backgrounds(metadata), around=5, proof=2)
+            return cls(validation.places.cells, validation.observed, usual_backgrounds(metadata), around=5, usual=0)
         cells = np.argwhere(validation.surroundings)
 
         def read(steps: np.ndarray) -> np.ndarray:
             fields = (validation.prepared.background(name, step[None])[0] for step in steps)
             return metadata.gain[name] * np.stack([one[*cells.T] for one in fields])
 
-        return cls(cells, read, [tuple(metadata.coarse)], around=25, proof=0)
+        return cls(cells, read, [tuple(metadata.coarse)], around=25, usual=1)
 
 
 def texture_errors(rain: np.ndarray, observed: np.ndarray, cells: np.ndarray, around: int) -> np.ndarray:
@@ -75,10 +76,10 @@ def texture_errors(rain: np.ndarray, observed: np.ndarray, cells: np.ndarray, ar
     return np.stack([np.nansum(fair_crps(*pair).reshape(len(rain), -1), 1) for pair in pairs])
 
 
-def surest_gain(errors: np.ndarray, proof: float) -> int:
-    """Which of (candidate, score, step) gains most over the first, once `proof` standard errors are taken off."""
-    gains = ((errors[0] - errors) / (errors[0].sum(1, keepdims=True) + 1e-9)).mean(1)
-    return int(np.argmax(gains.sum(1) - proof * gains.std(1) * np.sqrt(gains.shape[1])))
+def surest_gain(errors: np.ndarray, usual: int) -> int:
+    """Which of (candidate, score, step) gains most over the usual one, less what may be chance."""
+    gains = ((errors[usual] - errors) / (errors[usual].sum(1, keepdims=True) + 1e-9)).mean(1)
+    return int(np.argmax(gains.sum(1) - _PROOF * gains.std(1) * np.sqrt(gains.shape[1])))
 
 
 @torch.no_grad()
@@ -112,4 +113,4 @@ def fit_flow_weight(prepared: Prepared, whole: EnsembleSampler, assimilating: bo
         candidates.append(fit.model_copy(update={"flow_weight": weight, "latent_mean": mean, "latent_std": deviation}))
         rain = np.moveaxis(sampler.rain(local, (latent - mean) / deviation, fit), 0, -1)
         errors.append(weights * texture_errors(rain, observed, cells, truth.around))
-    return candidates[surest_gain(np.array(errors), truth.proof)]
+    return candidates[surest_gain(np.array(errors), _FLOW_WEIGHTS.index(truth.usual))]

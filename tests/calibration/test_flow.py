@@ -14,9 +14,9 @@ def test_speckle_with_the_right_marginals_loses_on_peaks_and_differences_alone()
     assert (wrong[1:] > 1.2 * right[1:]).all()
 
 
-def test_a_gain_within_the_noise_is_followed_only_where_no_proof_is_asked():
+def test_the_usual_weight_stands_against_a_gain_within_the_noise_and_yields_to_a_steady_one():
     plain = np.ones((3, 40))
     lucky, steady = plain + np.resize([0.3, -0.32], 40), plain - 0.005
-    assert surest_gain(np.stack([plain, lucky]), proof=0) == 1
-    assert surest_gain(np.stack([plain, lucky]), proof=2) == 0
-    assert surest_gain(np.stack([plain, lucky, steady]), proof=2) == 2
+    assert surest_gain(np.stack([plain, lucky]), usual=0) == 0
+    assert surest_gain(np.stack([plain, lucky]), usual=1) == 1
+    assert surest_gain(np.stack([plain, lucky, steady]), usual=0) == 2
