@@ -42,7 +42,7 @@ PRESETS = {
         steps=(150, 300),
         batch=16,
         learning_rate=4e-3,
-        marginal_steps=500,
+        marginal_steps=400,
         muon=True,
     ),
     "small": Preset(

@@ -67,6 +67,7 @@ def _config(region: Region) -> bytes:
     forecast = "  forecast: {path: inputs/simulated_forecast.nc}  # corrected, never trained on\n"
     if region.archive:
         forecast = "  forecast: {path: inputs/simulated_forecast.nc, train: true}  # an archive: its past runs train\n"
+    radar = "  radar: {path: inputs/simulated_radar.nc}  # fine: it teaches the model texture, and judges it\n"
     return f"""\
 # A simulated region: none of this rain fell. For your own data, start from `primer init FILE...`.
 simulated: true  # the report says so
@@ -81,6 +82,7 @@ interval: {region.interval}
 sources:
   satellite: {{path: inputs/simulated_satellite.nc}}  # too dry, noisy, blind to the mountains
   reanalysis: {{path: inputs/simulated_reanalysis.nc}}  # coarse, smooth, displaced
+{radar if region.radar else ""}\
 {forecast if region.lead_steps else ""}\
   gauges:
     path: inputs/simulated_gauges.csv
@@ -99,11 +101,13 @@ periods:  # both ends are included
 
 def region_files(region: Region, seed: int) -> dict[str, bytes]:
     """The content of each file, by its path in the region's folder."""
-    sky, network, *streams = np.random.default_rng(seed).spawn(5)
+    sky, network, *streams = np.random.default_rng(seed).spawn(6)
     weather = draw_weather(region, sky)
     products = {"satellite": instruments.satellite, "reanalysis": instruments.reanalysis}
     if region.lead_steps:
         products["forecast"] = instruments.forecasts
+    if region.radar:
+        products["radar"] = instruments.radar
     files = {
         f"inputs/simulated_{name}.nc": _netcdf(observe(weather, random), region.step, f"Simulated {name}")
         for (name, observe), random in zip(products.items(), streams, strict=False)

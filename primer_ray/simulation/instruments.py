@@ -1,4 +1,4 @@
-"""What a satellite, a reanalysis, gauges and a forecast model make of the true rain, each with its faults."""
+"""What a satellite, a radar, a reanalysis, gauges and a forecast model make of the true rain, each with its faults."""
 
 import numpy as np
 import pandas as pd
@@ -6,10 +6,12 @@ import xarray as xr
 from scipy import ndimage
 
 from primer_ray.data.domain import Domain
+from primer_ray.simulation.regions import Region
 from primer_ray.simulation.weather import Weather
 
 # Model cells over satellite cells, as ERA5's 0.25° over IMERG's 0.1°.
 _COARSER = 2.5
+_FOOTPRINT = 2  # radar cells along the side of a satellite's
 _ROLES = ("test", "assimilate", "train", "assimilate", "assimilate")
 _OUTAGES_PER_STEP = 0.004
 _OUTAGE_STEPS = 5
@@ -30,12 +32,22 @@ def _on_model_grid(rain: np.ndarray, domain: Domain, shift: tuple[float, float] 
     )
 
 
+def _on_domain(rain: np.ndarray, region: Region) -> xr.DataArray:
+    return xr.DataArray(rain, {"time": region.times, "lat": region.domain.lat, "lon": region.domain.lon})
+
+
 def satellite(weather: Weather, random: np.random.Generator) -> xr.DataArray:
-    """On the domain's cells, but too dry, noisy, and blind to orography."""
+    """Too dry, noisy, and blind to orography. It is on the domain's cells or, beside a radar, on blocks of them."""
     rain = weather.guess(0.85, random)
     rain *= 0.7 * random.lognormal(0, 0.2, rain.shape)
-    domain = weather.region.domain
-    return xr.DataArray(rain, {"time": weather.region.times, "lat": domain.lat, "lon": domain.lon})
+    found = _on_domain(rain, weather.region)
+    return found.coarsen(lat=_FOOTPRINT, lon=_FOOTPRINT).reduce(np.mean) if weather.region.radar else found
+
+
+def radar(weather: Weather, random: np.random.Generator) -> xr.DataArray:
+    """The true pattern on the domain's cells, with a calibration that is off by another factor in each step."""
+    rain = weather.truth
+    return _on_domain(random.lognormal(0, 0.1, (len(rain), 1, 1)) * rain, weather.region)
 
 
 def reanalysis(weather: Weather, random: np.random.Generator) -> xr.DataArray:

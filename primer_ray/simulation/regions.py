@@ -20,6 +20,7 @@ class Climate:
         storm_cells: Correlation length, in cells.
         persistence: Correlation of the weather from one step to the next.
         spells: Share of the variance that the whole region has in common: its wet and dry spells.
+        elongation: Storms are this much longer from west to east than from south to north.
     """
 
     wet_share: float
@@ -27,6 +28,7 @@ class Climate:
     storm_cells: float
     persistence: float
     spells: float
+    elongation: float = 1.5
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Region:
         periods: Steps for training, validation and testing, which follow one another from `START`.
         lead_steps: Length of a forecast, and the time from one to the next; 0 for no forecasts.
         members: Of each forecast.
+        radar: A radar sees the domain's own cells, and the satellite only coarser ones.
         archive: Forecasts go back through the training period, and train the model.
         study: The part of the config that says what to train and to draw.
     """
@@ -50,6 +53,7 @@ class Region:
     lead_steps: int = 0
     members: int = 1
     archive: bool = False
+    radar: bool = False
 
     @property
     def step(self) -> np.timedelta64:
@@ -69,8 +73,10 @@ ensembles:
   fused: {background: satellite, gauges: gauges, members: 20}
   # The satellite alone, as where no gauge reports in time.
   corrected: {background: satellite, members: 20}
+  # The same without the diffusion. The report sets both beside the radar, to show what the flow adds.
+  no_flow: {background: satellite, flow: false, members: 20}
   # The sampling of the PRIMER paper: SDEdit with inpainting.
-  paper: {background: satellite, gauges: gauges, method: sdedit, members: 20}
+  paper: {background: satellite, gauges: gauges, method: sdedit, members: 5}
   # Forecasts, corrected by what their past runs taught. Each member keeps the storm track of one of theirs.
   forecast: {background: forecast, members: 20}
   # The record to use: every day and every gauge, so it is never scored. Give a real one more members.
@@ -108,6 +114,7 @@ ensembles:
 """
 
 _TEMPERATE = Climate(wet_share=0.45, wet_mean=8.0, storm_cells=6.0, persistence=0.45, spells=0.3)
+_BANDS = Climate(wet_share=0.45, wet_mean=8.0, storm_cells=8.0, persistence=0.45, spells=0.3, elongation=5.0)
 _ARID = Climate(wet_share=0.05, wet_mean=4.0, storm_cells=3.0, persistence=0.25, spells=0.3)
 _SHOWERS = Climate(wet_share=0.25, wet_mean=1.5, storm_cells=4.0, persistence=0.85, spells=0.1)
 _FRONTS = Climate(wet_share=0.15, wet_mean=1.5, storm_cells=15.0, persistence=0.9, spells=0.0)
@@ -116,13 +123,14 @@ REGIONS = {
     "demo": Region(
         Domain(44.0, 6.0, 0.1, 20, 28),
         "1d",
-        (546, 124, 60),
+        (365, 60, 60),
         120,
-        _TEMPERATE,
+        _BANDS,
         _DEMO,
         lead_steps=5,
         members=5,
         archive=True,
+        radar=True,
     ),
     "miniature": Region(Domain(44.0, 6.0, 0.1, 10, 14), "1d", (90, 18, 12), 30, _TEMPERATE, _MINIATURE, lead_steps=3),
     "desert": Region(Domain(-25.0, 132.0, 0.1, 24, 24), "1d", (730, 365, 366), 60, _ARID, _WITH_AND_WITHOUT_GAUGES),

@@ -10,19 +10,19 @@ from primer_ray.simulation.regions import START, Region
 
 # Gives wet values a skewness near 3, as daily gauge records have.
 _POWER = 1.8
-# Storms are this much longer from west to east than from south to north.
-_STRETCH = 1.5
 _SEASON = 0.2
 # How far the storms of a member stray from those of the control in each step, in correlation lengths.
 _DRIFT = 0.15
 _YEAR = np.timedelta64(8766, "h")
 
 
-def gaussian_fields(random: np.random.Generator, shape: tuple[int, ...], length: float) -> np.ndarray:
-    """Independent standard normal fields (..., lat, lon), Matérn-correlated over `length` cells."""
+def gaussian_fields(
+    random: np.random.Generator, shape: tuple[int, ...], length: float, elongation: float
+) -> np.ndarray:
+    """Independent standard normal fields (..., lat, lon), Matérn-correlated over `length` cells from west to east."""
     # The transform is periodic: a margin keeps opposite edges apart.
     rows, columns = (fft.next_fast_len(size + int(3 * length)) for size in shape[-2:])
-    wavenumber = 2 * np.pi * np.hypot(fft.fftfreq(rows)[:, None] / _STRETCH, fft.fftfreq(columns))
+    wavenumber = 2 * np.pi * np.hypot(fft.fftfreq(rows)[:, None] / elongation, fft.fftfreq(columns))
     gain = 1 / (1 + (wavenumber * length) ** 2)
     gain /= np.sqrt(np.mean(gain**2))
     white = random.standard_normal((*shape[:-2], rows, columns), np.float32)
@@ -40,7 +40,7 @@ def persistent(shocks: np.ndarray, correlation: float) -> np.ndarray:
 
 def _states(region: Region, random: np.random.Generator, steps: int) -> np.ndarray:
     climate = region.climate
-    storms = gaussian_fields(random, (steps, *region.domain.shape), climate.storm_cells)
+    storms = gaussian_fields(random, (steps, *region.domain.shape), climate.storm_cells, climate.elongation)
     spells = random.standard_normal((steps, 1, 1))
     shocks = np.sqrt(1 - climate.spells) * storms + np.sqrt(climate.spells) * spells
     return persistent(shocks, climate.persistence)
@@ -108,5 +108,5 @@ def draw_weather(region: Region, random: np.random.Generator) -> Weather:
     north, east = np.meshgrid(*(np.linspace(0, 1, size) for size in region.domain.shape), indexing="ij")
     across = (east - 0.3 - 0.3 * north) / 0.15
     ridge = 0.8 * np.exp(-(across**2)) - 0.5 * np.exp(-((across - 2) ** 2))
-    orography = np.exp(ridge + 0.12 * gaussian_fields(random, region.domain.shape, 2.0))
+    orography = np.exp(ridge + 0.12 * gaussian_fields(random, region.domain.shape, 2.0, 1.5))
     return Weather(region, _states(region, random, len(region.times)), orography / orography.mean())
