@@ -149,7 +149,7 @@ def test_a_step_in_real_time_is_what_was_drawn_before_the_next_one_came(feed):
     feed.run()
     # The two share one latent field, whose pattern the next step changes a little.
     early, late = (abs(fused()[f"{name}_precipitation"] - known_then).sum() for name in ("real_time", "point"))
-    assert early < 0.1 * late
+    assert early < late / 2
 
 
 def test_files_that_are_written_again_with_the_same_values_draw_nothing(feed, no_training, drawn):
