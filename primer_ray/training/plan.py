@@ -132,7 +132,7 @@ def source_weights(metadata: ModelMetadata, stage: int, given: dict[str, float] 
         given = {name: 1 / len(group) for group in groups for name in group}
     place = f"train.stage{stage}.weights"
     if unknown := [name for name in given if name not in metadata.sources]:
-        raise InputError(f"{place}: {unknown[0]} is a forecast, which is never trained on. Remove it here.")
+        raise InputError(f"{place}: {unknown[0]} is a forecast, which never trains the prior. Remove it here.")
     if not (total := sum(given.values())):
         raise InputError(f"{place} are all zero. Give at least one source a weight.")
     return {name: weight / total for name, weight in given.items() if weight}

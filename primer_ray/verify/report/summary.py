@@ -134,19 +134,18 @@ def _horizon(ours: Scores) -> Iterator[str]:
         return
     none_from = leads["no_skill_from_hours"]
     before = [one for one in scored if none_from is None or one[0] < none_from]
-    if not before:
-        yield (
-            f"it has no clear skill against climatology at any lead time, from {lead_name(none_from)} on "
-            f"(CRPS skill {scored[0][1]:.1%} there)."
-        )
-        return
-    ends = " and ".join(dict.fromkeys(f"{one[1]:.1%} at {lead_name(one[0])}" for one in (before[0], before[-1])))
+    told = before or scored
+    ends = " and ".join(dict.fromkeys(f"{one[1]:.1%} at {lead_name(one[0])}" for one in (told[0], told[-1])))
+    sure = all(interval for *_, interval in scored)
     doubtful = [lead_name(hours) for hours, skill, interval in before if (interval[0] if interval else skill) <= 0]
     gaps = f", though not clear at {_listed(doubtful)}" if doubtful else ""
-    end = "That is its longest lead time that was scored."
-    if none_from is not None:
-        end = f"From {lead_name(none_from)} on it has none that stands out from chance."
-    unsure = " There are too few starts to say how sure that is." if any(not one[2] for one in scored) else ""
+    if none_from is None:
+        end = "That is its longest lead time that was scored."
+    elif not before and any(skill > 0 for _, skill, _ in scored):
+        end = "At every lead time its gain, if any, may be chance: a longer test period would tell."
+    else:
+        end = f"From {lead_name(none_from)} on it has none{' that stands out from chance' if sure else ''}."
+    unsure = "" if sure else " There are too few starts to say how sure that is."
     yield f"its CRPS skill against climatology is {ends}{gaps}. {end}{unsure}"
 
 

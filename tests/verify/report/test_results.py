@@ -252,9 +252,16 @@ def test_the_report_says_from_which_day_a_forecast_has_no_skill(world, tmp_path)
     ours, climate = scores["ensembles"]["two"]["by_lead"], scores["baselines"]["climatology"]["by_lead"]
     assert ours["climatology_skill"] == pytest.approx(1 - np.divide(ours["crps"], climate["crps"]))
     assert [one["by_lead"]["no_skill_from_hours"] for one in scores["ensembles"].values()] == [24, 72, None]
-    told = "no clear skill against climatology at any", "From day 3 on it has none", "longest lead time"
+    told = "From day 1 on it has none", "From day 3 on it has none", "longest lead time"
     assert all(words in line for words, line in zip(told, summary_lines(scores)[3:6], strict=True))
     assert all(len(one["by_lead"]["crps"]) == 4 for one in scores["baselines"].values())
+
+    unproven = scores["ensembles"]["none"]["by_lead"]
+    unproven["climatology_skill"][0], unproven["climatology_skill_interval"][0] = 0.495, [-0.04, 0.62]
+    line = summary_lines(scores)[3]
+    assert "is 49.5% at day 1" in line
+    assert "may be chance" in line
+    assert "has none" not in line
 
 
 def test_an_ensemble_that_assimilates_every_station_is_not_scored(output):
