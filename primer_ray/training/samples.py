@@ -36,10 +36,6 @@ class Samples:
         return {name: self.prepared.positions(name) for name in self.metadata.names("gauges")}
 
     @cached_property
-    def _columns(self) -> dict[str, np.ndarray]:
-        return {name: self.prepared.stations(name, FITTING_ROLES).index.to_numpy() for name in self._positions}
-
-    @cached_property
     def _flow_samples(self) -> ContextTargetSampler | FineGridSampler:
         gauges = ContextTargetSampler(self.prepared, self.metadata, self.period)
         return FineGridSampler(gauges) if self.metadata.fine_grid else gauges
@@ -53,7 +49,7 @@ class Samples:
         return self._flow_samples(count, random, shared, gauged=shared.random() < _SHARE_GAUGED)
 
     def _readings(self, name: str, steps: np.ndarray) -> np.ndarray:
-        return self.prepared.values(name, steps)[:, self._columns[name]]
+        return self.prepared.gauges(name, steps, FITTING_ROLES)
 
     def fields(self, names: list[str], random: np.random.Generator) -> Batch:
         """A window of each named source, standardised, NaN where it has no point."""
