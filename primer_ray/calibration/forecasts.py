@@ -7,10 +7,11 @@ an archive alone has too few storms to tell a bias from chance.
 import numpy as np
 import torch
 
-from primer_ray.calibration.marginals import belief_in, count_storms, fit_corrections, fit_persistence
+from primer_ray.calibration.marginals import belief_in, fit_corrections, fit_persistence
 from primer_ray.conditional.forecast_marginals import FOLDS, ForecastMarginals
 from primer_ray.conditional.quantile_function import PARAMETERS, QuantileFunction
 from primer_ray.data.prepared import Prepared
+from primer_ray.data.storms import count_storms
 from primer_ray.model.metadata import Calibration, ModelMetadata
 from primer_ray.model.networks import Networks
 from primer_ray.model.past_forecasts import Cases, Stations, past_cases

@@ -11,12 +11,13 @@ import numpy as np
 import torch
 from scipy.optimize import minimize
 
-from primer_ray.calibration.marginals import count_storms, quantiles
+from primer_ray.calibration.marginals import quantiles
 from primer_ray.calibration.validation_set import ValidationSet, quantile_crps
 from primer_ray.conditional.marginals import pooled
 from primer_ray.conditional.quantile_function import QuantileFunction, quadrature
 from primer_ray.data.forecasts import PreparedForecast
 from primer_ray.data.prepared import Prepared
+from primer_ray.data.storms import count_storms
 from primer_ray.ensemble.evidence import Evidence, forecast_evidence
 from primer_ray.ensemble.neighbourhoods import methods_at
 from primer_ray.ensemble.sampler import EnsembleSampler, load_sampler

@@ -15,6 +15,7 @@ from primer_ray.calibration.validation_set import ValidationSet, quantile_crps, 
 from primer_ray.conditional.marginals import pooled
 from primer_ray.conditional.quantile_function import QuantileFunction, quadrature
 from primer_ray.data.prepared import Prepared
+from primer_ray.data.storms import count_storms
 from primer_ray.data.transform import Transform
 from primer_ray.ensemble.neighbourhoods import methods_at
 from primer_ray.model.metadata import Calibration
@@ -33,16 +34,6 @@ _STORMS_FOR_HALF, _STATIONS_FOR_HALF = 60, 20  # with only this many of either, 
 _LIGHT_RAIN = 1 / 16  # of the mean wet amount; less counts as only partly wet, which makes the wet share smooth
 _PULL = (1, 1, 0.1)  # towards 1 of bias, wet share, and spread over skill, which hangs on the fewest storms
 _TIE_BREAK = 0.01  # of settings that do equally well, the one nearest to no change
-
-
-def count_storms(times: np.ndarray, rain: np.ndarray) -> float:
-    """The effective number of wet days in (step, station): the hours of one storm are not separate evidence.
-
-    It is Kish's effective sample size of the days' totals (Survey Sampling, 1965).
-    """
-    _, day = np.unique(times.astype("datetime64[D]"), return_inverse=True)
-    totals = np.bincount(day, np.nansum(rain, 1))
-    return float(totals.sum() ** 2 / (totals**2).sum()) if totals.any() else 0.0
 
 
 def belief_in(storms: float, stations: int) -> float:

@@ -19,12 +19,12 @@ _USUAL_PATCHINESS, _FAINT = 0.05, 1e-4  # the first is assumed where the mean sq
 _DEBLOCKING = 0.4  # of a coarse product's cell: the least smoothing that hides its edges
 
 _NOW = 12  # features of this step come first: the value, its means, slopes and roughness
-SMOOTHED = 1  # the feature that is the background at one cell's scale
+VALUE, SMOOTHED = 0, 1  # the features that are the background at the site, and at one cell's scale
 AMOUNTS = _NOW + 2 * len(_SCALES)  # with those of the steps before and after: all that grow with the rain
 FIRST_FEATURES = AMOUNTS + 3  # then, for each of the three steps, whether it is known. Format version 1 ends here
 # Then the slopes of the steps before and after, which show what a storm brings along, and the patchiness at two scales.
 FEATURES = FIRST_FEATURES + 6
-_KNOWN = AMOUNTS + 1
+KNOWN = AMOUNTS + 1  # of this step
 # The features in which each of several products is compared with their mean: now, a step before and a step after.
 _COMPARED = [0, 1, 2, _NOW, _NOW + len(_SCALES)]
 PRODUCT_FEATURES = len(_COMPARED) + 1
@@ -101,7 +101,7 @@ def combined(products: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.
     Returns:
         Their weighted mean, (..., site, FEATURES), and the departures, (..., product, site, PRODUCT_FEATURES).
     """
-    known = products[..., _KNOWN, None] * (weights > 0)[..., None, None]
+    known = products[..., KNOWN, None] * (weights > 0)[..., None, None]
     share = weights[..., None, None] * (known + 1e-3)  # where all have a gap, their larger scales still count
     mean = (share / share.sum(-3, keepdims=True).clip(min=1e-12) * products).sum(-3)
     departures = (products[..., _COMPARED] - mean[..., None, :, :][..., _COMPARED]) * known

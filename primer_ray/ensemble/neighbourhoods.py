@@ -8,6 +8,7 @@ from torch import Tensor
 
 from primer_ray.conditional.marginals import METHODS, pooled
 from primer_ray.conditional.quantile_function import PARAMETERS, QuantileFunction
+from primer_ray.conditional.shrinkage import shrunk
 from primer_ray.conditional.sites import Sites
 from primer_ray.ensemble.evidence import Evidence, Places
 from primer_ray.model.networks import Networks
@@ -62,7 +63,10 @@ def _evaluated(networks: Networks, samples: list[tuple[np.ndarray, ...]], fold: 
         sites = (np.pad(one, ((lacking, 0), (0, 0)), "edge") for one in (position, features))
         padded.append((*sites, np.pad(readings, (lacking, 0), constant_values=np.nan), *shared))
     batch = Sites(*(torch.tensor(np.stack(one), device=networks.device) for one in zip(*padded, strict=True)))
-    return networks.marginals(batch, fold)
+    found, metadata = networks.marginals(batch, fold), networks.sites.metadata
+    if not metadata.shrinkage:
+        return found
+    return shrunk(found, batch.features[:, batch.gauges :], metadata.shrinkage, metadata.transform.power)
 
 
 def _by_boxes(networks: Networks, evidence: Evidence, targets: Places, cells: bool, fold: int | None) -> Tensor:

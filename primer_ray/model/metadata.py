@@ -123,6 +123,7 @@ class ModelMetadata(Stored):
         forecasts: Those that have marginals of their own, trained at `forecast_stations` stations.
         forecast_calibrations: Of each one's marginals and, if there are several, of those for `TOGETHER`.
         fine_grid: Of the grids on the domain's own cells, the one closest to the gauges. The flow learns from it.
+        shrinkage: How far the marginals are moved towards the background: see `conditional.shrinkage`.
         taught: The marginals learn from that grid too, since it agrees with the gauges and there is a coarser one.
     """
 
@@ -153,6 +154,7 @@ class ModelMetadata(Stored):
     forecast_stations: int = 0
     forecast_calibrations: dict[str, Calibration] = {}
     fine_grid: str | None = None
+    shrinkage: float = 0
     taught: bool = False
 
     def names(self, kind: str) -> list[str]:
@@ -246,7 +248,7 @@ class ModelMetadata(Stored):
             shown["gauge spacing"] = f"{self.spacing * self.domain.resolution:.3g}°"
             shown["correlation length"] = f"{self.length * self.domain.resolution:.3g}°"
             for label, fit in (("with gauges", self.with_gauges), ("without gauges", self.without_gauges)):
-                values = [f"{key} {value:.2f}" for key, value in named(fit).items()]
+                values = [f"{key} {value:z.2f}" for key, value in named(fit).items()]
                 # The pool's two shares come last, and a model that is no pool leaves them out.
                 shown[label] = ", ".join(values if self.at_points else values[:-2])
                 if not (fit.wet_offset or fit.lag1_correlation or fit.static_share):  # any fit moves one of these
@@ -255,7 +257,7 @@ class ModelMetadata(Stored):
             shown |= {f"gain of {name}": f"{one.gain:.2f}" for name, one in self.forecasts.items()}
             for name, fit in self.forecast_calibrations.items():
                 changed = (
-                    f"{key} {value:.2f}" for key, value in named(fit).items() if value != named(Calibration())[key]
+                    f"{key} {value:z.2f}" for key, value in named(fit).items() if value != named(Calibration())[key]
                 )
                 shown[f"forecast {name}"] = ", ".join(changed) or "not calibrated"
         return shown | {f"τ for {name}": f"{sweep.chosen:g}" for name, sweep in self.sweeps.items()}

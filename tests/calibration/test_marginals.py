@@ -6,7 +6,6 @@ import torch
 from primer_ray.calibration.marginals import (
     USUAL,
     belief_in,
-    count_storms,
     fit_corrections,
     fit_persistence,
     fit_pool,
@@ -14,6 +13,7 @@ from primer_ray.calibration.marginals import (
 )
 from primer_ray.calibration.validation_set import quantile_crps
 from primer_ray.conditional.quantile_function import PARAMETERS, SLOPES, QuantileFunction, quadrature
+from primer_ray.data.storms import count_storms
 from primer_ray.data.transform import Transform
 
 TRANSFORM = Transform(power=0.5, scale=10, trace=0.05, mean=0, deviation=1, record=500)
