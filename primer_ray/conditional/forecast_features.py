@@ -28,6 +28,7 @@ _NAMES = (*FIELDS, *(f"{name} at {scale}" for name in FIELDS[:_AT_SCALES] for sc
 # Then come the forecast's own climate at the site and around it, and the logarithm of the lead time in days.
 FEATURES = len(_NAMES) + 3
 MEAN, SPREAD, LEAD = 0, FIELDS.index("spread"), FEATURES - 1
+MEAN_RAIN = FIELDS.index("mean rain")
 CLIMATE = slice(len(_NAMES), LEAD)
 SMOOTHED_MEAN = _NAMES.index("mean at 1")
 

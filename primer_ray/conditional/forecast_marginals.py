@@ -10,9 +10,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from primer_ray.conditional.forecast_features import FEATURES, LEAD, MEAN, SMOOTHED_MEAN, SPREAD
+from primer_ray.conditional.forecast_features import FEATURES, LEAD, MEAN, MEAN_RAIN, SMOOTHED_MEAN, SPREAD
 from primer_ray.conditional.forest import Forest, fitted_quantiles
 from primer_ray.conditional.quantile_function import LENGTHS, SLOPES, QuantileFunction
+from primer_ray.conditional.shrinkage import shrunk
+from primer_ray.data.transform import Transform
 
 FOLDS = 4
 PLACE = 4  # the last inputs: north, east and the two diagonals, since trees cut along one input at a time
@@ -51,6 +53,10 @@ class FirstGuess(nn.Module):
     def standardised(self, inputs: Tensor) -> Tensor:
         forecast, lasting = ((inputs - self.centre) / self.deviation).tensor_split([FEATURES], -1)
         return torch.cat([forecast, lasting.clamp(-_FARTHEST, _FARTHEST)], -1)
+
+    def restored(self, rows: Tensor, feature: int) -> Tensor:
+        """One of the forecast's features as it came, from the rows that `forward` gives."""
+        return self.centre[feature] + (rows[:, 2 + feature] * self.deviation[feature]).nan_to_num()
 
     def regressed(self, standard: Tensor) -> Tensor:
         return standard @ self.coefficients[1:] + self.coefficients[0]
@@ -117,19 +123,22 @@ class ForecastMarginals(nn.Module):
     Attributes:
         shares: Of the copula's lengths in the errors' correlation.
         climatology: The median and slopes of all the readings.
+        shrinkage: How far the pool is moved towards the members' mean.
     """
 
     shares: Tensor
     climatology: Tensor
+    shrinkage: Tensor
 
-    def __init__(self, inputs: int, stations: int, dry: float) -> None:
+    def __init__(self, inputs: int, stations: int, transform: Transform) -> None:
         super().__init__()
-        self.dry, self.guess = dry, FirstGuess(inputs, stations)
+        self.transform, self.guess = transform, FirstGuess(inputs, stations)
         self.regressions = nn.ModuleList(Regression(inputs) for _ in range(FOLDS))
         self.networks = nn.ModuleList(Network(inputs) for _ in range(FOLDS))
         self.forests = nn.ModuleList(Forest() for _ in range(FOLDS))
         self.register_buffer("shares", torch.full([len(LENGTHS)], 1 / len(LENGTHS)))
         self.register_buffer("climatology", torch.ones(1 + SLOPES))
+        self.register_buffer("shrinkage", torch.zeros(()))
 
     def methods(self, rows: Tensor, fold: int | None = None) -> Tensor:
         """Each method's median and slopes, (site, method, 1 + SLOPES), from all folds or from one."""
@@ -139,7 +148,7 @@ class ForecastMarginals(nn.Module):
             for models in (self.regressions, self.networks)
         )
         sample = torch.cat([self.forests[number](rows) for number in folds], -1) * forest_unit(rows)[:, None]
-        forest = fitted_quantiles(sample, self.dry)
+        forest = fitted_quantiles(sample, self.transform.dry)
         forest[:, -1] = forest[:, -1].minimum(_STEEPEST_TAIL * forest[:, -3:-1].mean(1))
         return torch.stack([regression, network, forest], 1)
 
@@ -149,8 +158,10 @@ class ForecastMarginals(nn.Module):
         return QuantileFunction(torch.cat([quantiles[:, :1], quantiles[:, 1:].clamp(min=1e-3), rest], -1))
 
     def pooled(self, rows: Tensor, fold: int | None = None) -> QuantileFunction:
-        return self.distribution(
-            torch.cat([rows.new_tensor(SHARES) @ self.methods(part, fold) for part in rows.split(_SITES_AT_ONCE)])
+        pool = torch.cat([rows.new_tensor(SHARES) @ self.methods(part, fold) for part in rows.split(_SITES_AT_ONCE)])
+        forecast = self.guess.restored(rows, MEAN_RAIN)
+        return QuantileFunction(
+            shrunk(self.distribution(pool).parameters, forecast, self.shrinkage, self.transform.power)
         )
 
     def forward(self, inputs: Tensor, ground: Tensor) -> QuantileFunction:

@@ -8,7 +8,6 @@ mean part of the way to the background's rain. The settings were chosen on the c
 import torch
 from torch import Tensor
 
-from primer_ray.conditional.features import KNOWN, VALUE
 from primer_ray.conditional.quantile_function import SLOPES, QuantileFunction, quadrature
 
 _LIGHT_RAIN = 0.02  # of the mean wet amount; added to both sides of the ratio, so that a dry background leaves a chance
@@ -16,16 +15,16 @@ _FADING = 4  # power of the kriging variance: a gauge need tell only a little to
 _NODES = 15
 
 
-def shrunk(parameters: Tensor, features: Tensor, share: float, power: float) -> Tensor:
-    """Distributions (..., method, PARAMETERS) at sites with these features (..., feature).
+def shrunk(parameters: Tensor, background: Tensor, share: Tensor, power: float) -> Tensor:
+    """Distributions (..., PARAMETERS), moved `share` of the way on a logarithmic scale where no gauge is near.
 
     Args:
+        background: Its transformed rain. It and `share` broadcast against the sites.
         power: That of the transform.
     """
     shape, variance, copula = parameters.tensor_split([1 + SLOPES, 2 + SLOPES], -1)
     latent, _, weights = (one.to(parameters.device) for one in quadrature(_NODES))
     mean = QuantileFunction(parameters[..., None, :]).at(latent[:, 0]).relu() ** (1 / power) @ weights
-    background, known = features[..., VALUE, None].relu() ** (1 / power), features[..., KNOWN, None]
-    ratio = (background + _LIGHT_RAIN) / (mean + _LIGHT_RAIN)
-    factor = ratio ** (power * share * known * variance[..., 0].clamp(0, 1) ** _FADING)
+    ratio = (background.relu() ** (1 / power) + _LIGHT_RAIN) / (mean + _LIGHT_RAIN)
+    factor = ratio ** (power * share * variance[..., 0].clamp(0, 1) ** _FADING)
     return torch.cat([factor[..., None] * shape, variance, copula], -1)

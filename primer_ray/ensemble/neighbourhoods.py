@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from primer_ray.conditional.features import KNOWN, VALUE
 from primer_ray.conditional.marginals import METHODS, pooled
 from primer_ray.conditional.quantile_function import PARAMETERS, QuantileFunction
 from primer_ray.conditional.shrinkage import shrunk
@@ -66,7 +67,8 @@ def _evaluated(networks: Networks, samples: list[tuple[np.ndarray, ...]], fold: 
     found, metadata = networks.marginals(batch, fold), networks.sites.metadata
     if not metadata.shrinkage:
         return found
-    return shrunk(found, batch.features[:, batch.gauges :], metadata.shrinkage, metadata.transform.power)
+    background, known = (batch.features[:, batch.gauges :, feature, None] for feature in (VALUE, KNOWN))
+    return shrunk(found, background, metadata.shrinkage * known, metadata.transform.power)
 
 
 def _by_boxes(networks: Networks, evidence: Evidence, targets: Places, cells: bool, fold: int | None) -> Tensor:

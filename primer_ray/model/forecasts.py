@@ -67,7 +67,7 @@ class ForecastModel(nn.Module):
         super().__init__()
         self.metadata = metadata
         self.register_buffer("climate", torch.zeros(len(metadata.forecasts), len(FIELDS), *metadata.domain.shape))
-        sizes = input_count(metadata), metadata.forecast_stations, metadata.transform.dry
+        sizes = input_count(metadata), metadata.forecast_stations, metadata.transform
         self.marginals = nn.ModuleList(ForecastMarginals(*sizes) for _ in metadata.forecast_calibrations)
 
     def of(self, name: str) -> ForecastMarginals:

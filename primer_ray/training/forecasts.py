@@ -21,6 +21,7 @@ from primer_ray.conditional.forest import fitted_quantiles
 from primer_ray.conditional.quantile_function import LENGTHS, SLOPES, QuantileFunction, quadrature
 from primer_ray.data.forecasts import PreparedForecast
 from primer_ray.data.prepared import Prepared
+from primer_ray.data.storms import count_storms, shrinkage_after
 from primer_ray.data.transform import Transform
 from primer_ray.errors import InputError
 from primer_ray.model.checkpoint import Checkpoint
@@ -222,6 +223,8 @@ def fit_marginals(
     fit_first_guess(marginals.guess, inputs, observed, station, ground, readings, metadata.spacing)
     rows = marginals.guess(inputs, marginals.guess.left_out[station])
     marginals.climatology = fitted_quantiles(observed, transform.dry)
+    ends, first = np.unique(cases.ends, return_index=True)
+    marginals.shrinkage.fill_(shrinkage_after(count_storms(ends, cases.rain[first])))
     for fold in range(FOLDS):
         own = np.flatnonzero(stations.fold[station] != fold)
         if len(own) < len(station) / 2:  # too few stations to spare this part

@@ -8,7 +8,7 @@ import numpy as np
 
 from primer_ray.config import Config
 from primer_ray.data.prepared import FITTING_ROLES, Prepared
-from primer_ray.data.storms import count_storms
+from primer_ray.data.storms import count_storms, shrinkage_after
 from primer_ray.errors import InputError
 from primer_ray.model.metadata import ModelMetadata
 from primer_ray.model.presets import PRESETS
@@ -26,7 +26,6 @@ _STEPS_FOR_READINGS, _FEWEST_MARGINAL_STEPS = 4, 80  # times the root of their n
 _CELLS_FOR_A_READING = 10  # of a fine grid that teaches: neighbouring cells tell much the same
 _KRIGING_STEPS = 150
 _MANY_READINGS = 50_000
-_MOST_SHRINKAGE, _STORMS_FOR_HALF = 0.5, 40  # see conditional.shrinkage
 _HEADER_START = 4096  # bytes of a checkpoint, within which its fingerprint stands
 _FEWEST_STEPS = 200
 _PASSES = 25  # over the training period, at most; the validation loss picks the weights that are kept
@@ -100,7 +99,7 @@ def _shrinkage(prepared: Prepared, gauges: str) -> float:
     steps = prepared.steps("train")
     blocks = np.array_split(steps, math.ceil(len(steps) / _STEPS_COUNTED))
     totals = np.concatenate([np.nansum(prepared.gauges(gauges, block, FITTING_ROLES), 1) for block in blocks])
-    return _MOST_SHRINKAGE / (1 + (count_storms(prepared.times[steps], totals[:, None]) / _STORMS_FOR_HALF) ** 2)
+    return shrinkage_after(count_storms(prepared.times[steps], totals[:, None]))
 
 
 def plan_marginals(config: Config, fingerprint: str) -> MarginalsPlan:
