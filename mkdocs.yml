@@ -14,12 +14,15 @@ theme:
 
 nav:
   - Start: index.md
+  - Tutorial: tutorial.md
   - How to:
       - Bring your data: data.md
-      - Grids, forecasts and terrain: grids.md
+      - Read grids and terrain: grids.md
+      - Calibrate a forecast: forecasts.md
       - Read the report: verification.md
       - Score every station: cross-validation.md
       - Score whole fields: fields.md
+      - Update each day: daily.md
       - Export maps and series: export.md
       - Serve a model: serving.md
       - Run on a cluster: cluster.md
