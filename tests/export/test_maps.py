@@ -7,6 +7,7 @@ import rasterio
 import xarray as xr
 
 from primer_ray.data.domain import Domain
+from primer_ray.export import tiff
 from tests.verify.made import DAY, TIMES
 
 FORECAST = {"init_time": TIMES[:2], "lead_time": DAY * np.array([1, 2, 3])}
@@ -59,6 +60,18 @@ def test_a_large_geotiff_has_overviews_that_keep_the_mean(run):
     run.store(np.tile([0.0, 2.0], (1, 1, 2, 300)), Domain(0, 0, 0.01, rows=2, columns=600))
     with rasterio.open(run.export("rain.tif"), overview_level=0) as overview:
         np.testing.assert_array_equal(overview.read(1), np.ones((1, 300)))
+
+
+@pytest.mark.parametrize("big", [False, True], ids=["TIFF", "BigTIFF"])
+def test_gdal_finds_each_tile_of_each_band_and_overview(run, monkeypatch, big):
+    monkeypatch.setattr(tiff, "_USUAL_TILE", 16)
+    monkeypatch.setattr(tiff, "_CLASSIC_BYTES", 0 if big else 2**32)
+    members = np.random.default_rng(0).random((1, 3, 20, 36), np.float32)
+    run.store(members, Domain(0, 0, 0.01, rows=20, columns=36))
+    path = run.export("rain.tif")
+    with rasterio.open(path) as whole, rasterio.open(path, overview_level=1) as quarter:
+        np.testing.assert_array_equal(whole.read()[:, ::-1], members[0])
+        np.testing.assert_allclose(quarter.read()[:, ::-1], members.reshape(3, 5, 4, 9, 4).mean((2, 4)), rtol=1e-6)
 
 
 def test_a_forecast_keeps_its_starts_and_lead_times_and_is_cut_by_its_starts(run):
