@@ -92,6 +92,14 @@ def test_every_station_is_scored_once_from_the_members_of_its_own_fold(first):
         np.testing.assert_array_equal(joined, own["point_precipitation"])
 
 
+def test_the_analysis_is_scored_in_real_time_too(first):
+    config, scores = first
+    early, table = stored(config, "fused")["real_time_precipitation"], readings(config.output)["2021-04-19":]
+    crps = np.nanmean(crps_by_pairs(early.values.mT, table.to_numpy(np.float32)))
+    assert scores["ensembles"]["fused"]["real_time"]["crps"] == pytest.approx(crps, rel=1e-5)
+    assert scores["ensembles"]["fused"]["crps"] != pytest.approx(crps, rel=1e-5)
+
+
 def test_the_raw_baseline_is_the_background_at_each_station(first):
     config, scores = first
     prepared = Prepared(config.output)
@@ -110,6 +118,14 @@ def test_forecasts_and_chosen_events_are_scored_and_what_needs_the_diffusion_is_
     assert {"fused_delta_raw.png", "fused_mean_rain.png", "forecast_horizon.png"} <= set(scores["figures"])
     assert any(note.startswith("paper was skipped") for note in scores["notes"])
     assert any(note.startswith("fused assimilates 30 stations, and in a fold about 15") for note in scores["notes"])
+
+
+def test_the_page_shows_no_areal_score_since_each_fold_knows_the_others_readings(first):
+    page = Path(first[0].output, "cross_validation/index.html").read_text()
+    assert "areal crps</th>" not in page.lower()
+    for table in page.split("<table>")[1:3]:
+        header, row = table.split("</tr>")[:2]
+        assert header.count("<th>") == 1 + row.count("<td")
 
 
 def test_a_second_call_writes_nothing(first):
