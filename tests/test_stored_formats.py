@@ -1,7 +1,8 @@
 """What earlier releases stored still opens, whole.
 
 Each archive in `stored/` is a finished run on the simulated `miniature` region, less the report's page and figures.
-That of format 2 has terrain, points and two products read together. None is ever rewritten: a new version adds one.
+That of format 2 has terrain, points, two products read together, a trained forecast with members, and an analysis.
+None is ever rewritten: a new version adds one.
 """
 
 import json
@@ -12,6 +13,7 @@ import numpy as np
 import pytest
 
 from primer_ray import InputError, Model, load_config
+from primer_ray.calibration.lead_time import leads_for
 from primer_ray.data.prepared import Prepared
 from primer_ray.ensemble.generation import write_ensemble
 from primer_ray.model.checkpoint import Checkpoint
@@ -37,6 +39,13 @@ def test_its_model_and_prepared_store_give_the_members_that_it_holds(stored, nam
         monkeypatch.setattr("primer_ray.diffusion.mollifier._ITERATIONS", 40)
     write_ensemble(stored, "again", stored.ensembles[name], stored.output, None, map)
     np.testing.assert_allclose(members(stored, "again"), members(stored, name), rtol=0.01, atol=0.11)
+
+
+@pytest.mark.parametrize("stored", ["format-2.tar.xz"], indirect=True)
+def test_its_marginals_of_forecasts_give_the_members_that_it_holds(stored):
+    leads = leads_for(stored.output, ("archive",))
+    write_ensemble(stored, "again", stored.ensembles["archive"], stored.output, leads, map)
+    np.testing.assert_allclose(members(stored, "again"), members(stored, "archive"), rtol=0.01, atol=0.11)
 
 
 @pytest.mark.usefixtures("blank_figures")
