@@ -191,7 +191,8 @@ class Steps:
         if self._retrain or not all(map(self.trained, parts)):
             self._get_ready_to_train()
         if self._retrain and not set(parts) & set(self._to_retrain()):
-            self._set_to_retrain([*self._to_retrain(), *parts, *[MARGINALS] * bool(self.manifest.names("gauges"))])
+            marginals: list[Part] = [MARGINALS] if self.manifest.names("gauges") else []
+            self._set_to_retrain([*self._to_retrain(), *parts, *marginals])
         for part in parts:
             self.train(part)
         self.use_model()

@@ -101,7 +101,8 @@ class Feed:
 
 def simulated_like(prepared: Prepared, grids: int, folder: Path) -> Config:
     """A study with as many cells, grids and gauges, and with each period ten times as long."""
-    periods = tuple(LONGER * len(prepared.steps(name)) for name in ("train", "validate", "test"))
+    train, validate, test = (LONGER * len(prepared.steps(name)) for name in ("train", "validate", "test"))
+    periods = train, validate, test
     gauges = len(prepared.stations(prepared.manifest.names("gauges")[0], (*FITTING_ROLES, "test")))
     region = dataclasses.replace(REGIONS["desert"], domain=prepared.domain, periods=periods, gauges=gauges)
     (folder / "inputs").mkdir(parents=True)

@@ -1,4 +1,4 @@
-"""The manual's figure of downscaled radar, from a finished run: widespread rain and showers, members beside the truth."""
+"""The README's figure of downscaled radar, from a finished run: members beside the truth, in two kinds of rain."""
 
 import argparse
 

@@ -52,7 +52,7 @@ class _Past:
         chosen = np.zeros_like(seen)
         chosen[seen] = np.random.default_rng(0).random(seen.sum()) < most / max(seen.sum(), 1)
         evidence = []
-        for position in np.flatnonzero(chosen.any(1)):
+        for position in np.flatnonzero(chosen.any(1)).tolist():
             run = stored_run(forecast, position)
             run = dataclasses.replace(run, leads=run.leads[seen[position]], rain=run.rain[seen[position]])
             for lead in forecast.leads[chosen[position]]:
@@ -104,7 +104,7 @@ def _fit(sampler: EnsembleSampler, name: str, past: _Past, validation: Validatio
         blend, spread = (
             torch.tensor([at(day) for day in distinct]).float()[which] for at in (leads.blend, leads.spread)
         )
-        bias = float(truth.mean() / torch.lerp(*means, blend).mean().clamp(min=1e-9))
+        bias = float(truth.mean() / means[0].lerp(means[1], blend).mean().clamp(min=1e-9))
         leads.bias_factor = float(np.clip(bias, *_BIAS_FACTORS) ** (storms / (storms + _STORMS_FOR_HALF)))
         return leads, blend[some, None], spread[some, None]
 

@@ -87,7 +87,8 @@ def point_features(
     weights = (1 - np.abs(corners - along)).prod(-1).astype(np.float32)
     numbers = np.ravel_multi_index(tuple(np.minimum(corners, last).reshape(-1, 2).T), transformed.shape[1:])
     cells, which = np.unique(numbers, return_inverse=True)
-    found = cell_features(transformed, *np.unravel_index(cells, transformed.shape[1:]), coarseness, power)
+    rows, columns = np.unravel_index(cells, transformed.shape[1:])
+    found = cell_features(transformed, rows, columns, coarseness, power)
     return np.einsum("cs,csf->sf", weights, found[which.reshape(4, -1)])
 
 

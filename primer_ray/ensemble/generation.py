@@ -94,7 +94,8 @@ def _events(prepared: Prepared, spec: Ensemble) -> tuple[Events, np.ndarray]:
 def _in_test_period(prepared: Prepared, events: Events) -> np.ndarray:
     """Which steps, or runs, the report may look at."""
     if "init_time" in events:
-        return prepared.within("test", events["init_time"][:, None] + events["lead_time"] - prepared.interval).any(1)
+        starts = events["init_time"][:, None] + events["lead_time"] - prepared.interval
+        return np.asarray(prepared.within("test", starts).any(1))
     return prepared.within("test", events["time"]) if events else np.ones(1, bool)
 
 

@@ -112,15 +112,16 @@ def _head(directories: list[Tags], pointer: str) -> list[bytes | np.ndarray]:
     return parts + apart
 
 
-def _laid_out(levels: list[_Level], bands: int, about: Tags) -> list[bytes | np.ndarray]:
+def _laid_out(levels: list[_Level], bands: int, about: Tags) -> list[memoryview]:
     """The head of a classic TIFF, or of a BigTIFF if the file needs one."""
     sizes = [level.spool.tell() for level in levels]
 
-    def head(pointer: str, length: int) -> list[bytes | np.ndarray]:
+    def head(pointer: str, length: int) -> list[memoryview]:
         tags = [level.tags(bands, length + sum(sizes[at + 1 :]), at > 0, pointer) for at, level in enumerate(levels)]
-        return _head([tags[0] | about, *tags[1:]], pointer)
+        parts = _head([tags[0] | about, *tags[1:]], pointer)
+        return [memoryview(part) if isinstance(part, bytes) else part.data for part in parts]
 
-    lengths = {pointer: sum(memoryview(part).nbytes for part in head(pointer, 0)) for pointer in ("<u4", "<u8")}
+    lengths = {pointer: sum(part.nbytes for part in head(pointer, 0)) for pointer in ("<u4", "<u8")}
     pointer = "<u4" if lengths["<u4"] + sum(sizes) < _CLASSIC_BYTES else "<u8"
     return head(pointer, lengths[pointer])
 
@@ -159,7 +160,7 @@ def write_cog(
             42112: np.frombuffer(text, "S1"),  # GDAL_METADATA
         }
         with path.open("wb") as file:
-            file.writelines(map(memoryview, _laid_out(levels, count, about)))
+            file.writelines(_laid_out(levels, count, about))
             for level in reversed(levels):
                 level.spool.seek(0)
                 shutil.copyfileobj(level.spool, file)

@@ -118,7 +118,7 @@ class _Archive:
         trained, usable = metadata.forecasts[forecast.name], forecast.within(*FITTING_PERIODS)
         total, count = np.zeros((2, len(features.FIELDS), *metadata.domain.shape), np.float32)
         found, covers = [], []
-        for position in np.flatnonzero(wanted.any(1)):
+        for position in np.flatnonzero(wanted.any(1)).tolist():
             run, leads, seen = stored_run(forecast, position), forecast.leads[wanted[position]], usable[position]
             run = replace(run, leads=run.leads[seen], rain=run.rain[seen], gain=trained.gain)
             fields = features.summary_fields(run, leads, metadata.step, metadata.transform)

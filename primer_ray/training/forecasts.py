@@ -55,9 +55,9 @@ _BASIS = QuantileFunction(torch.eye(1 + SLOPES)).at(_LATENT).T  # takes a median
 def survey_forecast(forecast: PreparedForecast, stations: Stations, transform: Transform) -> TrainedForecast:
     """A forecast's bias against the gauges, how closely it follows them, and what its archive covers."""
     chosen = chosen_intervals(forecast, stations)
-    cells, means = stations.position.astype(int).T, [np.zeros((0, len(stations.chosen)))]
+    (rows, columns), means = stations.position.astype(int).T, [np.zeros((0, len(stations.chosen)))]
     for run in np.flatnonzero(chosen.any(1)):
-        means.append(known_mean(forecast.at_cells(*cells, np.array([run]))[0, chosen[run]], 1))
+        means.append(known_mean(forecast.at_cells(rows, columns, np.array([run]))[0, chosen[run]], 1))
     predicted, observed = np.concatenate(means), stations.readings(forecast.steps[chosen])
     both = np.isfinite(predicted + observed)
     if both.sum() < _FEWEST_READINGS or not (observed[both].any() and predicted[both].any()):

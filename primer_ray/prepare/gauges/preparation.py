@@ -92,7 +92,7 @@ def _spans(periods: np.ndarray, stop: int) -> list[tuple[int, int]]:
     """The ranges of steps that are each judged alone. One after the periods ends with the record, at `stop`."""
     edges = [0, *(np.flatnonzero(periods[1:] != periods[:-1]) + 1).tolist(), len(periods)]
     if not periods[-1]:
-        edges[-1] = int(np.clip(stop, *edges[-2:]))
+        edges[-1] = int(np.clip(stop, edges[-2], edges[-1]))
     return list(itertools.pairwise(edges))
 
 

@@ -258,7 +258,7 @@ def describe_members(file: File, dataset: xr.Dataset, source: Source) -> list[Fi
         for name, match in numbered.items()
     }
     stem = source.variable or cf.choose_rain(stems, file.name)
-    if stem not in stems:
+    if stem is None or stem not in stems:
         return []
     labels = {name: str(int(match[2])) for name, match in numbered.items() if match[1] == stem}
     if stem in dataset.data_vars:  # the control
