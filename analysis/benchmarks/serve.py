@@ -3,7 +3,6 @@
 import argparse
 import itertools
 import json
-import signal
 import socket
 import subprocess
 import sys
@@ -54,7 +53,7 @@ def serving(config: str) -> Iterator[tuple[str, psutil.Process]]:
             wait_until_healthy(url, process)
             yield url, psutil.Process(process.pid)
         finally:
-            process.send_signal(signal.SIGINT)
+            process.terminate()  # not SIGINT, which a background job ignores
 
 
 def _calls(model: dict[str, Any], members: int) -> list[tuple[dict[str, Any], bool]]:
