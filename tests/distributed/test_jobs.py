@@ -1,5 +1,6 @@
 """The scripts in jobs/ on a one-node cluster, with their driver killed part of the way."""
 
+import contextlib
 import os
 import re
 import secrets
@@ -65,11 +66,10 @@ def cluster(tmp_path_factory):
         wait_for(lambda: answers(f"http://127.0.0.1:{dashboard}/api/version"), head)
         yield environment
     finally:
-        processes = psutil.Process(head.pid).children(recursive=True)
-        head.terminate()
-        head.wait(60)
-        for straggler in psutil.wait_procs(processes, timeout=5)[1]:
-            straggler.kill()
+        for process in [psutil.Process(head.pid), *psutil.Process(head.pid).children(recursive=True)]:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                process.kill()  # an orderly stop takes half a minute, and nothing of this cluster is kept
+        head.wait()
 
 
 @pytest.fixture
