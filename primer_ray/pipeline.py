@@ -43,10 +43,16 @@ class _OnRay(ExitStack):
         return ray_map(function, items, gpu=gpu, output=self._config.output)
 
     def train_prior(self, plan: "Plan") -> None:
-        from primer_ray.distributed.trainer import train_on_ray
+        from primer_ray.distributed.nodes import on_a_cluster
+        from primer_ray.distributed.trainer import is_brief, train_on_ray
+        from primer_ray.training.loop import train_here
 
         self._start()
-        train_on_ray(plan, workers=self._config.train.workers)
+        workers = self._config.train.workers
+        if workers or on_a_cluster() or not is_brief(plan):
+            train_on_ray(plan, workers=workers)
+        else:
+            list(self.map(train_here, [plan], gpu=True))
 
 
 @contextmanager

@@ -26,6 +26,8 @@ def rewrite_gauges(folder, change):
 @pytest.mark.usefixtures("ray_session", "blank_figures")
 def test_changing_the_test_stations_values_changes_no_weight_and_no_member(study, tmp_path, monkeypatch):
     """From nothing, in another folder and on Ray: this shows too that a whole run repeats exactly, there as here."""
+    # Stage 1 goes through Ray Train, and stage 2 is one plain task.
+    monkeypatch.setattr(trainer, "is_brief", lambda plan: plan.metadata.stage == 2)
     monkeypatch.setattr(trainer, "choose_resources", lambda *_: trainer.WorkerResources(1, 1, gpu=False))
     shutil.copytree(Path(study.output, "inputs"), tmp_path / "inputs")
     config = load_config(shutil.copy(Path(study.output, "primer.yaml"), tmp_path))

@@ -38,6 +38,7 @@ _BOOKED = 0.75
 _ATTEMPTS = 3  # in a row, without a new checkpoint between them
 _SAMPLES_FOR_A_CORE = 4  # in each step; with fewer, averaging the gradients costs more than another worker gains
 _CELLS_FOR_A_GPU = 256**2  # in each step: one sample of the paper's size. No GPU is rented for less
+_BRIEF = 50_000_000  # steps × samples × cells × the network's width
 # gloo, which links workers on CPUs, reports a peer that has gone as a plain RuntimeError from its transport's source.
 _GLOO_TRANSPORT = re.compile(r"gloo/transport|Gloo connectFullMesh")
 
@@ -171,6 +172,11 @@ def _own_fault(failure: TrainingFailedError) -> BaseException | None:
         if not _is_loss(error):
             return error
     return None
+
+
+def is_brief(plan: Plan) -> bool:
+    """Whether a stage takes one core under a minute, about what Ray Train's processes take to start and stop."""
+    return plan.steps * plan.batch * math.prod(plan.metadata.window) * plan.metadata.preset.width < _BRIEF
 
 
 def train_on_ray(plan: Plan, workers: int | None) -> None:

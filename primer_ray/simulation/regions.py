@@ -67,6 +67,7 @@ class Region:
 
 _DEMO = """\
 model: {preset: tiny}  # small suits a real study on a laptop
+train: {stage2: {steps: 200}}  # few, to be quick
 
 ensembles:
   # The satellite and the gauges together: the best estimate of past rain.
@@ -76,7 +77,7 @@ ensembles:
   # The same without the diffusion. The report sets both beside the radar, to show what the flow adds.
   no_flow: {background: satellite, flow: false, members: 20}
   # The sampling of the PRIMER paper: SDEdit with inpainting.
-  paper: {background: satellite, gauges: gauges, method: sdedit, members: 5}
+  paper: {background: satellite, gauges: gauges, method: sdedit, members: 4}
   # Forecasts, corrected by what their past runs taught. Each member keeps the storm track of one of theirs.
   forecast: {background: forecast, members: 20}
   # The record to use: every day and every gauge, so it is never scored. Give a real one more members.
