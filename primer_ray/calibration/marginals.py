@@ -29,7 +29,8 @@ USUAL = {
     True: Calibration(kriging_share=0.15, forest_share=0.2, spread_inflation=1.06),
     False: Calibration(kriging_share=0.15, forest_share=0.4, spread_inflation=1.05, bias_factor=1.02),
 }
-_TAUGHT = Calibration()  # with a fine grid's many examples, the network needs neither help nor correction
+# With a fine grid's many examples the network needs less help, and without gauges none.
+_TAUGHT = {True: Calibration(kriging_share=0.075, forest_share=0.1, spread_inflation=1.06), False: Calibration()}
 _STORMS_FOR_HALF, _STATIONS_FOR_HALF = 60, 20  # with only this many of either, a fit is followed half the way
 _LIGHT_RAIN = 1 / 16  # of the mean wet amount; less counts as only partly wet, which makes the wet share smooth
 _PULL = (1, 1, 0.1)  # towards 1 of bias, wet share, and spread over skill, which hangs on the fewest storms
@@ -182,7 +183,7 @@ def fit_calibration(held_out: HeldOut, transform: Transform, usual: Calibration)
 def calibrate_marginals(prepared: Prepared, networks: Networks, assimilating: bool) -> Calibration:
     """For ensembles with gauges, or for those without."""
     metadata = networks.sites.metadata
-    usual = _TAUGHT if metadata.taught else USUAL[assimilating]
+    usual = (_TAUGHT if metadata.taught else USUAL)[assimilating]
     if not len(prepared.steps("validate")):
         return usual
     held_out = HeldOut.of(prepared, networks, assimilating)
